@@ -1,0 +1,204 @@
+"""Projection onto the hull of one branch of each hyperbola `w x = y`.
+
+With `p = t w` and `q = s t x` every branch is the same set, `p q >= |y|, p > 0`. Scaled to
+`|y| = 1`, a point outside with `a = max(p, q)` and `b = min(p, q)` projects to `(r, 1 / r)`,
+where `r >= 1` is the only positive root of `r^4 - a r^3 + b r - 1`.
+"""
+
+from typing import Any, NamedTuple, overload
+
+import torch
+from torch import Tensor
+
+from torchbh import checks
+
+METHODS = ("newton", "companion")
+
+
+class Branches(NamedTuple):
+    """What the projection needs of y and t, computed once for all iterations."""
+
+    size: Tensor  # |y|, and 1 where y = 0
+    t: Tensor
+    st: Tensor  # the sign that x must have; 0 where y = 0
+    curved: Tensor  # 1 where y != 0; 0 where only t w >= 0 remains
+
+    @classmethod
+    def of(cls, y: Tensor, t: Tensor) -> "Branches":
+        s = y.detach().sign()
+        curved = s.abs()
+        return cls(y.abs() + (1 - curved), t, s * t, curved)
+
+
+@overload
+def project(
+    x: Tensor, w: Tensor, y: Tensor, t: Tensor | None = ..., method: str = ..., *, xi: None = ...
+) -> tuple[Tensor, Tensor]: ...
+@overload
+def project(
+    x: Tensor, w: Tensor, y: Tensor, t: Tensor | None = ..., method: str = ..., *, xi: Tensor
+) -> tuple[Tensor, Tensor, Tensor]: ...
+def project(
+    x: Tensor,
+    w: Tensor,
+    y: Tensor,
+    t: Tensor | None = None,
+    method: str = "newton",
+    *,
+    xi: Tensor | None = None,
+) -> tuple[Tensor, ...]:
+    """Project each entry onto `sign(y) (x + xi) w >= |y|, t w >= 0`.
+
+    Args:
+        x, w, y: Tensors of any shapes that broadcast together.
+        t: The signs of w, as -1, 0 or 1, and 0 only where y is 0. None means all +1.
+        method: "newton", or "companion" for the eigenvalues of the quartic's companion matrix.
+        xi: The slack, if there is one.
+
+    Returns:
+        The nearest feasible `(x, w)`, or `(x, w, xi)`. Gradients follow the implicit rule.
+
+    Example:
+        >>> zero = torch.zeros(1)
+        >>> project(zero, zero, torch.tensor([-4.0]))
+        (tensor([-2.]), tensor([2.]))
+    """
+    checks.choice("method", method, METHODS)
+    given = {"x": x, "w": w, "y": y} | ({} if xi is None else {"xi": xi})
+    dtype = checks.float_tensor("x", x).dtype
+    for name, value in given.items():
+        dtype = torch.promote_types(dtype, checks.float_tensor(name, value).dtype)
+    given["t"] = torch.ones_like(y) if t is None else checks.real_tensor("t", t)
+    checks.same_device(**given)
+    shape = checks.broadcast("shapes", **{name: v.shape for name, v in given.items()})
+
+    working = torch.promote_types(dtype, torch.float32)
+    x, w, y, *slack, t = (v.to(working).expand(shape) for v in given.values())
+    branches = Branches.of(y, t)
+    if slack:
+        result: tuple[Tensor, ...] = project_with_slack(x, w, *slack, branches, 1, 1, 1, method)
+    else:
+        result = project_pair(x, w, branches, 1, method)
+    return tuple(v.to(dtype) for v in result)
+
+
+def project_pair(
+    x: Tensor, w: Tensor, branches: Branches, ratio: Tensor | float, method: str
+) -> tuple[Tensor, Tensor]:
+    """The feasible point nearest in the metric `dx^2 + ratio dw^2`."""
+    size, t, st, curved = branches
+    p, q = t * w, st * x
+    half_line = torch.addcmul(w, t, p.clamp(max=0), value=-1)
+    if isinstance(ratio, Tensor) or ratio != 1:
+        stretch = ratio**0.25  # (p, q) -> (k p, q / k) keeps the set and evens the metric
+        p, q = _nearest(p * stretch, q / stretch, size, method)
+        p, q = p / stretch, q * stretch
+    else:
+        p, q = _nearest(p, q, size, method)
+    return torch.lerp(x, st * q, curved), torch.lerp(half_line, t * p, curved)
+
+
+def project_with_slack(
+    x: Tensor,
+    w: Tensor,
+    xi: Tensor,
+    branches: Branches,
+    rho_x: Tensor | float,
+    rho_w: Tensor | float,
+    rho_xi: Tensor | float,
+    method: str,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The feasible point nearest in the metric `rho_x dx^2 + rho_w dw^2 + rho_xi dxi^2`."""
+    # Only x + xi is constrained. The two share its move like springs in series.
+    share = rho_xi / (rho_x + rho_xi)
+    total = x + xi
+    moved, w = project_pair(total, w, branches, rho_w / (rho_x * share), method)
+    move = moved - total
+    return x + share * move, w, xi + (1 - share) * move
+
+
+def _nearest(p: Tensor, q: Tensor, size: Tensor, method: str) -> tuple[Tensor, Tensor]:
+    if torch.is_grad_enabled() and (p.requires_grad or q.requires_grad or size.requires_grad):
+        return _Nearest.apply(p, q, size, method)
+    return _nearest_point(p, q, size, method)
+
+
+def _nearest_point(p: Tensor, q: Tensor, size: Tensor, method: str) -> tuple[Tensor, Tensor]:
+    unit = size.sqrt()
+    a, b = torch.maximum(p, q).div_(unit), torch.minimum(p, q).div_(unit)
+    # Lowering a point inside onto the boundary gives every entry a well-posed root.
+    edge = a.clamp(min=1).reciprocal_()
+    outside = _indicator(torch.minimum(a - 1, b - edge).neg_())
+    b = torch.minimum(b, edge)
+
+    if method == "newton":
+        r = _refine(_closed_form_start(a, b), a, b, steps=5 if a.dtype == torch.float64 else 4)
+    else:
+        r = _refine(_companion_root(a, b), a, b, steps=3)
+
+    large, small, p_is_large = unit * r, unit / r, _indicator(p - q)
+    return (
+        torch.lerp(p, torch.lerp(small, large, p_is_large), outside),
+        torch.lerp(q, torch.lerp(large, small, p_is_large), outside),
+    )
+
+
+def _indicator(value: Tensor) -> Tensor:
+    """1 where positive, else 0, in place. Selecting with `lerp` is exact and beats `where`."""
+    return value.sign_().relu_()
+
+
+def _closed_form_start(a: Tensor, b: Tensor) -> Tensor:
+    """Within half of the root: `r^2 (r - a) = 1 / r - b`, solved in each of its regimes."""
+    pull = b.clamp(max=0).neg_().add_(1)
+    reach = pull.log().div_(3).exp_().sub_(a.clamp(max=0))
+    return torch.maximum(pull.div_(reach).sqrt_(), a).clamp_min_(1)
+
+
+def _companion_root(a: Tensor, b: Tensor) -> Tensor:
+    # LAPACK aborts the process on NaN. The refinement restores it from a and b.
+    a, b = (v.double().nan_to_num(0, 0, 0) for v in (a, b))
+    zero, one = torch.zeros_like(a), torch.ones_like(a)
+    rows = [(a, zero, -b, one), (one, zero, zero, zero), (zero, one, zero, zero)]
+    rows.append((zero, zero, one, zero))
+    roots = torch.linalg.eigvals(torch.stack([torch.stack(row, -1) for row in rows], -2))
+    # A complex pair may have the largest real part, but it lies at 60 degrees or more.
+    return (roots.real - roots.imag.abs()).amax(-1).clamp(min=1)
+
+
+def _refine(r: Tensor, a: Tensor, b: Tensor, steps: int) -> Tensor:
+    """Newton's method on `r - a + b / r^2 - 1 / r^3`, which cannot overflow for r >= 1."""
+    r = r.to(a.dtype)
+    for _ in range(steps):
+        u = r.reciprocal()
+        excess, square = b - u, u * u
+        value = (r - a).addcmul_(excess, square)
+        slope = square.mul_(u).mul_(u.sub_(excess, alpha=2)).add_(1)
+        r = r.addcdiv_(value, slope, value=-1).clamp_min_(1)
+    return r
+
+
+class _Nearest(torch.autograd.Function):
+    """The projection onto `p q >= size`, differentiated through its optimality conditions."""
+
+    @staticmethod
+    def forward(ctx: Any, p: Tensor, q: Tensor, size: Tensor, method: str) -> tuple[Tensor, Tensor]:
+        nearest = _nearest_point(p, q, size, method)
+        ctx.save_for_backward(p, q, *nearest)
+        return nearest
+
+    @staticmethod
+    def backward(ctx: Any, grad_p: Tensor, grad_q: Tensor) -> tuple[Tensor | None, ...]:
+        p0, q0, p, q = ctx.saved_tensors
+        length = torch.hypot(p, q)
+        cos, sin = p / length, q / length  # the tangent is (cos, -sin), the normal (sin, cos)
+        multiplier = ((p - p0) * sin + (q - q0) * cos) / length
+        outside = _indicator((p - p0).detach().abs() + (q - q0).detach().abs())
+        along = (grad_p * cos - grad_q * sin) / (1 + 2 * multiplier * cos * sin)
+        across = grad_p * sin + grad_q * cos + along * multiplier * (cos * cos - sin * sin)
+        return (
+            torch.lerp(grad_p, along * cos, outside),
+            torch.lerp(grad_q, -along * sin, outside),
+            outside * across / length,
+            None,
+        )
