@@ -1,0 +1,192 @@
+"""A flat batch of problems in float64, rescaled so that one set of constants suits them all."""
+
+import copy
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchbh.inputs import magnitude
+from torchbh.linear import Block, Factor, column_length, factorise
+from torchbh.operators import Identity, Linear, adjoint, apply, as_matrix
+from torchbh.projection import Branches
+from torchbh.step import Program
+
+# Operators are written out as matrices up to this many unknowns and entries.
+DENSE_UNKNOWNS = 2500
+DENSE_ENTRIES = 20_000_000
+
+Batch = TypeVar("Batch", bound=tuple[Tensor, ...])
+
+
+class Point(NamedTuple):
+    """A primal point, and the multipliers of `t w`, of `s t (x + xi)` and of `P h`."""
+
+    h: Tensor
+    m: Tensor
+    xi: Tensor
+    a: Tensor
+    b: Tensor
+    g: Tensor
+
+
+class Problem(NamedTuple):
+    """Vectors are (n, size). Matrices are shared, or (n, rows, columns)."""
+
+    B: Linear
+    C: Linear
+    P: Linear
+    factors: tuple[Factor | None, Factor | None]
+    P_inverse: Tensor | None  # the pseudo-inverse of a dense P
+    y: Tensor
+    t: Tensor
+    st: Tensor
+    lam: Tensor | None  # (n, 1)
+    norm: str
+    eps: float  # the precision of the caller's data
+    tol: float
+
+    @property
+    def dense(self) -> bool:
+        return isinstance(self.B, Tensor) and isinstance(self.C, Tensor)
+
+    @property
+    def sparse_h(self) -> bool:
+        """Whether the objective is the l1 norm of h itself."""
+        return self.norm == "l1" and isinstance(self.P, Identity)
+
+    def sides(self, h: Tensor, m: Tensor, xi: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """`p = t w` and `q = s t (x + xi)`. The constraint is `p q >= |y|, p >= 0`."""
+        x = apply(self.C, m)
+        return self.t * apply(self.B, h), self.st * (x if xi is None else x + xi)
+
+    def pulls(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        """The adjoint of `sides`: how hard the multipliers pull on h and on m."""
+        return adjoint(self.B, self.t * a), adjoint(self.C, self.st * b)
+
+    def select(self, rows: Tensor) -> "Problem":
+        """The problems with these indices."""
+
+        def matrix(A: Any) -> Any:
+            return A[rows] if isinstance(A, Tensor) and A.ndim == 3 else A
+
+        h, m = (take(f, rows) if f and f.basis.ndim == 3 else f for f in self.factors)
+        return self._replace(
+            **{name: matrix(getattr(self, name)) for name in ("B", "C", "P", "P_inverse")},
+            factors=(h, m),
+            y=self.y[rows],
+            t=self.t[rows],
+            st=self.st[rows],
+            lam=None if self.lam is None else self.lam[rows],
+        )
+
+    def program(self, dtype: torch.dtype, projection: str = "newton") -> Program:
+        """The problem as the ADMM step takes it."""
+        rows, columns = map(Identity, self.C.shape[-2:])
+        blocks = [Block(self.B, self.P, self.factors[0]), Block(self.C, columns, self.factors[1])]
+        if self.lam is not None:
+            blocks.append(Block(rows, rows))
+        branches = Branches.of(self.y.to(dtype), self.t.to(dtype))
+        return Program(tuple(b.to(dtype) for b in blocks), branches, self.norm, projection)
+
+
+class Units(NamedTuple):
+    """What turns a rescaled result into the caller's, each (n, 1)."""
+
+    h: Tensor
+    m: Tensor
+    w: Tensor
+    x: Tensor
+    objective: Tensor
+
+
+def take(batch: Batch, rows: Tensor) -> Batch:
+    """The given problems of a named tuple of tensors."""
+    return type(batch)(*(part[rows] for part in batch))
+
+
+def prepare(
+    y: Tensor,
+    t: Tensor,
+    maps: tuple[Linear, Linear, Linear],
+    factors: tuple[Factor | None, Factor | None],
+    lam: Tensor | None,
+    norm: str,
+    tol: float,
+) -> tuple[Problem, Units, Tensor]:
+    """The rescaled problem, its units, and which of the batch are finite.
+
+    Afterwards |y| has a mean of 1, and dense columns a mean square length of 1. The scales are
+    constants to autograd: the rescaled problem is equivalent whatever they are.
+    """
+    batch, eps = y.shape[:-1], torch.finfo(y.dtype).eps
+
+    def flat(value: Tensor, dims: int) -> Tensor:
+        tail = value.shape[value.ndim - dims :]
+        return value.double().expand(batch + tail).reshape((batch.numel(), *tail))
+
+    y, t = flat(y, 1), flat(t, 1).detach()
+    finite = (y.detach().abs().amax(-1) + t.sum(-1)).isfinite()
+    scaled, scales = [], []
+    for A in _working_copies(maps, y):
+        scale = y.new_ones(1)
+        if isinstance(A, Tensor):
+            if A.ndim > 2:
+                A = flat(A, 2)
+                finite = finite & A.detach().abs().amax((-2, -1)).isfinite()
+                A = A.nan_to_num(0, 0, 0)
+            scale = column_length(A.detach())
+            A = A / scale.unsqueeze(-1)
+        scaled.append(A)
+        scales.append(scale)
+    (B, C, P), (beta, gamma, pi) = scaled, scales
+    y, t = (torch.where(finite[:, None], v, 0) for v in (y, t))
+
+    def refit(factor: Factor | None, A: Linear, Q: Linear, a: Tensor, q: Tensor) -> Factor | None:
+        if factor is None:
+            return factorise(A, Q)
+        shared = factor.basis.ndim == 2
+        basis, *spectra = (
+            v.double() if shared else flat(v, dims)
+            for v, dims in zip(factor, (2, 1, 1), strict=True)
+        )
+        return Factor(basis, spectra[0] / a**2, spectra[1] / q**2)
+
+    size = magnitude(y.detach())
+    unit = (size * pi / (beta * gamma)).sqrt()
+    worth = unit if norm == "l1" else unit**2
+    units = Units(unit / pi, unit, unit * beta / pi, unit * gamma, worth)
+    problem = Problem(
+        *(B, C, P),
+        factors=(
+            refit(factors[0], B, P, beta, pi),
+            refit(factors[1], C, Identity(C.shape[-1]), gamma, y.new_ones(1)),
+        ),
+        P_inverse=torch.linalg.pinv(P.detach()) if isinstance(P, Tensor) else None,
+        y=y / size,
+        t=t,
+        st=y.detach().sign() * t,
+        lam=None if lam is None else flat(lam, 0)[:, None] * units.x / worth,
+        norm=norm,
+        eps=eps,
+        tol=tol,
+    )
+    return problem, units, finite
+
+
+def stays_matrix_free(B: Linear, C: Linear, P: Linear) -> bool:
+    """Whether the problem holds operators that are too large to write out."""
+    if all(isinstance(A, Tensor) for A in (B, C)) and isinstance(P, Tensor | Identity):
+        return False
+    unknowns = B.shape[-1] + C.shape[-1]
+    return unknowns > DENSE_UNKNOWNS or unknowns * B.shape[-2] > DENSE_ENTRIES
+
+
+def _working_copies(maps: tuple[Linear, Linear, Linear], like: Tensor) -> list[Linear]:
+    B, C, P = (A if isinstance(A, Tensor) else copy.deepcopy(A).to(like) for A in maps)
+    copies = [B, C, P]
+    for index, A in enumerate(copies):
+        keep = stays_matrix_free(*maps) or (index == 2 and isinstance(A, Identity))
+        if isinstance(A, Tensor) or not keep:
+            copies[index] = as_matrix(A, like)
+    return copies

@@ -1,0 +1,197 @@
+"""`solve`: check the arguments, rescale, search, and report."""
+
+import warnings
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchbh import checks, inputs
+from torchbh.exact.gradients import differentiable
+from torchbh.exact.problem import Point, Problem, Units, prepare, stays_matrix_free, take
+from torchbh.exact.search import Search
+from torchbh.linear import Factor, needs_grad
+from torchbh.operators import Identity, Linear, apply
+from torchbh.projection import METHODS
+from torchbh.solution import ConvergenceWarning, Solution, Status
+from torchbh.step import NORMS, objective
+from torchbh.unrolled import no_autocast
+
+MAX_ITER = 10_000
+
+
+def solve(
+    y: Tensor,
+    B: Linear,
+    C: Linear,
+    t: Tensor | None = None,
+    P: Linear | None = None,
+    lam: float | Tensor | None = None,
+    tol: float | None = None,
+    max_iter: int = MAX_ITER,
+    *,
+    norm: str = "l1",
+    warm_start: Solution | None = None,
+    progress: bool = False,
+    compile: bool = False,
+) -> Solution:
+    """Solve a batch of BranchHull programs to the optimum.
+
+        minimise |P h|_1 + |m|_1 + lam |xi|_1
+        subject to sign(y) (C m + xi) (B h) >= |y| and t (B h) >= 0
+
+    The result is differentiable in y, lam, and dense B, C and P. Problems that do not converge
+    are marked in `status`, and one `ConvergenceWarning` names the causes.
+
+    Args:
+        y: The products, (..., L). The result has its dtype and device.
+        B, C: (L, K) and (L, N) matrices, batches of them, or operators.
+        t: The signs of w, (..., L). None means all +1.
+        P: A (J, K) matrix, a batch of them, or an operator. None means the identity.
+        lam: The price of slack: a number, or a tensor that broadcasts to (...). None for no slack.
+        tol: The relative duality gap to reach. None means 1e-9 in float64 and 1e-5 in float32,
+            but 1e-4 if P is an operator too large to write out.
+        max_iter: The most iterations, of ADMM and interior point together, for one problem.
+        norm: "l2" minimises `|P h|^2 + |m|^2 + lam |xi|_1` instead.
+        warm_start: The solution of similar problems, with the same shapes.
+        progress: Show a progress bar.
+        compile: Run the ADMM step through `torch.compile`.
+
+    Example:
+        >>> B = C = torch.eye(2, dtype=torch.float64)
+        >>> solution = solve(torch.tensor([4.0, -9.0], dtype=torch.float64), B, C)
+        >>> solution.x.round(decimals=4).tolist(), bool(solution.converged)
+        ([2.0, -3.0], True)
+    """
+    checks.choice("norm", norm, NORMS)
+    return solve_factorised(
+        *(y, t, inputs.dictionaries(B, C, P), (None, None), lam, tol, max_iter),
+        norm=norm,
+        projection=METHODS[0],
+        warm_start=warm_start,
+        progress=progress,
+        compiled=compile,
+    )
+
+
+def solve_factorised(
+    y: Tensor,
+    t: Tensor | None,
+    maps: tuple[Linear, Linear, Linear],
+    factors: tuple[Factor | None, Factor | None],
+    lam: float | Tensor | None,
+    tol: float | None,
+    max_iter: int,
+    *,
+    norm: str,
+    projection: str,
+    warm_start: Solution | None,
+    progress: bool,
+    compiled: bool,
+) -> Solution:
+    """`solve`, for checked dictionaries whose factors may be known already."""
+    y, t = inputs.measurements(y, t, *maps)
+    checks.signs(y, t)
+    max_iter = checks.count("max_iter", max_iter)
+    tol = _default_tol(y, maps) if tol is None else checks.positive("tol", tol)
+    price = None if lam is None else _price(lam, y)
+
+    with no_autocast(y):
+        problem, units, finite = prepare(y, t, maps, factors, price, norm, tol)
+        bar = tqdm(total=len(finite), unit="problem", disable=not progress)
+        with torch.no_grad(), bar:
+            start = _start(problem, units, warm_start, y.shape[:-1])
+            search = Search(problem, start, finite, max_iter, bar)
+            search.run(warm=warm_start is not None, projection=projection, compiled=compiled)
+        wanted = needs_grad(y, *maps, *([] if price is None else [price]))
+        solution = _report(problem, units, search, y, gradients=wanted)
+    _warn(search.status)
+    return solution
+
+
+def _default_tol(y: Tensor, maps: tuple[Linear, Linear, Linear]) -> float:
+    if stays_matrix_free(*maps) and not isinstance(maps[2], Identity):
+        return 1e-4
+    return 1e-9 if y.dtype == torch.float64 else 1e-5
+
+
+def _price(lam: float | Tensor, y: Tensor) -> Tensor:
+    if not isinstance(lam, Tensor):
+        return y.new_tensor(checks.positive("lam", lam), dtype=torch.float64)
+    batch = y.shape[:-1]
+    lam = checks.real_tensor("lam", lam).to(y.device)
+    lam = lam.reshape(()) if lam.numel() == 1 else lam
+    if checks.broadcast("batch shapes", lam=lam.shape, y=batch) != batch:
+        raise ValueError(f"lam must broadcast to the batch {tuple(batch)}, got {tuple(lam.shape)}")
+    if not ((lam > 0) & lam.isfinite()).all():
+        raise ValueError("lam must be positive and finite")
+    return lam
+
+
+def _start(problem: Problem, units: Units, warm: Solution | None, batch: torch.Size) -> Point:
+    (n, L), (J, K), N = problem.y.shape, problem.P.shape[-2:], problem.C.shape[-1]
+    sizes = (K, N, L, L, L, J)
+    if warm is None:
+        return Point(*(problem.y.new_zeros(n, size) for size in sizes))
+    if not isinstance(warm, Solution):
+        raise TypeError(f"warm_start must be a Solution, got {type(warm).__name__}")
+
+    parts = []
+    scales = (units.h, units.m, units.x, 1, 1, 1)
+    for old, size, unit in zip((warm.h, warm.m, warm.xi, *warm.duals), sizes, scales, strict=True):
+        shape = (*batch, size)
+        if old.shape[-1] != size or checks.broadcast("shapes", warm_start=old.shape, y=shape) != shape:
+            raise ValueError(
+                f"warm_start must come from problems of the same shapes: expected {shape}, "
+                f"got {tuple(old.shape)}"
+            )
+        parts.append((old.to(problem.y).expand(shape).reshape(n, size) / unit).nan_to_num(0, 0, 0))
+    start = Point(*parts)
+    return start._replace(xi=torch.zeros_like(start.xi)) if problem.lam is None else start
+
+
+def _report(
+    problem: Problem, units: Units, search: Search, y: Tensor, *, gradients: bool
+) -> Solution:
+    unknowns = list(search.best[:3])
+    if gradients:
+        # Without a feasible point there is no optimum to differentiate: the gradient is zero.
+        rows = (search.gap.isfinite() & problem.y.any(-1)).nonzero()[:, 0]
+        unknowns = [z + 0 * problem.y[:, :1] for z in unknowns]
+        if len(rows):
+            followed = differentiable(problem.select(rows), take(search.best, rows))
+            unknowns = [z.index_copy(0, rows, f) for z, f in zip(unknowns, followed, strict=True)]
+    h, m, xi = unknowns
+    value = objective(apply(problem.P, h), m, xi, problem.lam, problem.norm)[:, None]
+    broken = (search.status == Status.NOT_FINITE.value)[:, None]
+    hopeless = (search.status == Status.INFEASIBLE.value)[:, None]
+
+    def shaped(value: Tensor) -> Tensor:
+        return value.reshape((*y.shape[:-1], *value.shape[1:]))
+
+    def result(value: Tensor, unit: Tensor) -> Tensor:
+        return shaped((value * unit).masked_fill(broken, torch.nan).to(y.dtype))
+
+    return Solution(
+        h=result(h, units.h),
+        m=result(m, units.m),
+        w=result(apply(problem.B, h), units.w),
+        x=result(apply(problem.C, m), units.x),
+        xi=result(xi, units.x),
+        objective=result(value.masked_fill(hopeless, torch.inf), units.objective).squeeze(-1),
+        gap=shaped(search.gap.to(y.dtype)),
+        iterations=shaped(search.iterations),
+        status=shaped(search.status),
+        duals=tuple(map(shaped, search.best[3:])),
+    )
+
+
+def _warn(status: Tensor) -> None:
+    counts = status.bincount(minlength=len(Status)).tolist()
+    causes = [
+        f"{count} of {len(status)} problems: {Status(code).message}"
+        for code, count in enumerate(counts)
+        if count and code != Status.CONVERGED
+    ]
+    if causes:
+        warnings.warn(". ".join(causes), ConvergenceWarning, stacklevel=4)

@@ -1,0 +1,78 @@
+"""What the solver and the network return."""
+
+import dataclasses
+import enum
+
+import torch
+from torch import Tensor
+
+
+class Status(enum.IntEnum):
+    """How one problem ended. `Solution.status` holds these values as integers."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    INFEASIBLE = 2
+    NOT_FINITE = 3
+    STALLED = 4
+
+    @property
+    def message(self) -> str:
+        """The cause, and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "feasible, with a gap within tol",
+    Status.MAX_ITER: "out of iterations; raise max_iter or loosen tol",
+    Status.INFEASIBLE: (
+        "infeasible, as no point has the given signs; set lam to let slack absorb wrong signs "
+        "in y, and if it is set, check t against B"
+    ),
+    Status.NOT_FINITE: "the data hold NaN or infinity; remove those measurements",
+    Status.STALLED: (
+        "out of precision before the gap closed, so raising max_iter will not help; loosen tol, "
+        "or check that the program has a minimiser (total variation needs a mass term)"
+    ),
+}
+
+
+class ConvergenceWarning(UserWarning):
+    """Some problems of a batch did not converge."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Solution:
+    """One answer for each problem of a batch of shape (...).
+
+    Attributes:
+        h, m: The coefficients, (..., K) and (..., N).
+        w, x: The signals `B h` and `C m`, (..., L).
+        xi: The slack, (..., L); zero when `lam` is None.
+        objective: The objective at that point, (...).
+        gap: How far the objective may be from the optimum, relative to the objective, (...).
+            Infinite where nothing is certified, as after a fixed number of layers.
+        iterations: How many iterations the problem took, (...).
+        status: `Status` values, (...).
+        duals: Multipliers that let a later `solve` start warm. Their layout is private.
+    """
+
+    h: Tensor
+    m: Tensor
+    w: Tensor
+    x: Tensor
+    xi: Tensor
+    objective: Tensor
+    gap: Tensor
+    iterations: Tensor
+    status: Tensor
+    duals: tuple[Tensor, ...] = dataclasses.field(repr=False)
+
+    @property
+    def converged(self) -> Tensor:
+        """Whether the point is feasible and its gap within the tolerance, (...)."""
+        return self.status == Status.CONVERGED.value
+
+
+torch.export.register_dataclass(Solution, serialized_type_name="torchbh.Solution")
+torch.serialization.add_safe_globals([Solution])
