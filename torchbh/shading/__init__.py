@@ -1,0 +1,1 @@
+"""Removal of uneven lighting: the total-variation program as an image layer."""

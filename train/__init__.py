@@ -1,0 +1,1 @@
+"""Lightning training for torchbh. Run it from a checkout: `python -m train --help`."""
