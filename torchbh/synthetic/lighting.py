@@ -40,7 +40,7 @@ def vignette(rng: Generator) -> Picture:
     squared = (u - x) ** 2 + rng.uniform(0.55, 1) * (v - y) ** 2
     if rng.random() < 0.5:
         return (1 + rng.uniform(0.1, 0.8) * squared) ** -2  # the cosine-fourth law
-    return 1 - rng.uniform(0.25, 0.85) * (squared / squared.max()) ** rng.uniform(0.9, 2)
+    return 1 - rng.uniform(0.25, 0.95) * (squared / squared.max()) ** rng.uniform(0.8, 2.5)
 
 
 def gradient(rng: Generator) -> Picture:
@@ -60,8 +60,8 @@ def stripes(rng: Generator) -> Picture:
 def shadow(rng: Generator) -> Picture:
     """A soft shadow that falls in from one side."""
     u, v = axes(rng, _SIDE, tilted=rng.random() < 0.6)
-    edge = (u + rng.normal(0, 0.2) * v**2 - rng.uniform(-0.2, 1)) / log_uniform(rng, 0.15, 0.7)
-    return 1 - rng.uniform(0.3, 0.92) * (1 + np.tanh(edge)) / 2
+    edge = (u + rng.normal(0, 0.15) * v**2 - rng.uniform(-0.1, 0.95)) / log_uniform(rng, 0.07, 0.6)
+    return 1 - rng.uniform(0.25, 0.92) * (1 + np.tanh(edge)) / 2
 
 
 def swell(rng: Generator) -> Picture:
@@ -74,6 +74,7 @@ LIGHTS: tuple[Callable[[Generator], Picture], ...] = (
     *(lamps, vignette, gradient) * 2,
     stripes,
     shadow,
+    shadow,
     swell,
 )
 
@@ -83,6 +84,8 @@ def light(rng: Generator, height: int, width: int) -> Picture:
     field = LIGHTS[rng.integers(len(LIGHTS))](rng)
     if rng.random() < 0.35:
         field = field * LIGHTS[rng.integers(len(LIGHTS))](rng) ** rng.uniform(0.3, 1)
+    if rng.random() < 0.12:  # a plateau, as where the sensor saturates
+        field = np.minimum(field, np.quantile(field, rng.uniform(0.55, 0.95)))
     return resize(np.maximum(field / field.max(), 0.04), height, width)
 
 

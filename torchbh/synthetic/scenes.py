@@ -161,9 +161,9 @@ def photograph(rng: Generator, n: int) -> Picture:
         return rng.normal(0, deviation, count + 2).astype("f")[labels]
 
     log = each(rng.uniform(0.15, 0.8))
-    log += each(log_uniform(rng, 0.02, 0.25)) * noise(rng, n, rng.uniform(1, 4), rng.uniform(1.5, 2.5))
+    log += each(log_uniform(rng, 0.03, 0.35)) * noise(rng, n, rng.uniform(1, 4), rng.uniform(1.5, 2.5))
     log += each(log_uniform(rng, 0.02, 0.3)) * noise(rng, n, rng.uniform(4, 20), rng.uniform(0.5, 1.5))
-    log += log_uniform(rng, 0.01, 0.15) * noise(rng, n, rng.uniform(1, 3), rng.uniform(1.2, 2))
+    log += log_uniform(rng, 0.015, 0.2) * noise(rng, n, rng.uniform(1, 3), rng.uniform(1.2, 2))
     return np.tanh(np.exp(log - np.median(log)) * rng.uniform(0.3, 0.8))
 
 

@@ -1,0 +1,31 @@
+"""`torchbh flatten`."""
+
+import argparse
+import sys
+
+import numpy as np
+import torch
+
+from torchbh import checks
+from torchbh.cli import common
+from torchbh.files import images
+from torchbh.files.page import Page
+from torchbh.presets import flatten
+
+
+def run(arguments: argparse.Namespace) -> int:
+    common.check_output(arguments.output, arguments.input, overwrite=arguments.overwrite)
+    grey = torch.from_numpy(images.read_grey(arguments.input).copy())
+    checks.finite(str(arguments.input), grey)
+    with images.writer(arguments.output) as write:
+        flat = flatten(
+            grey.to(common.device(arguments.device))[None],
+            arguments.preset,
+            iterations=arguments.iterations,
+            seed=arguments.seed,
+            progress=sys.stderr.isatty(),
+        )
+        scaled = (255 * flat / flat.max().clamp(min=1e-30)).clamp(min=0).round()
+        write(Page(scaled.movedim(0, -1).cpu().numpy().astype(np.uint8), "grey"))
+    print(f"wrote {arguments.output}")
+    return 0

@@ -1,0 +1,35 @@
+"""`torchbh solve`."""
+
+import argparse
+import sys
+import warnings
+
+from torchbh import checks
+from torchbh.cli import common
+from torchbh.exact.solver import solve
+from torchbh.files.problems import SUFFIXES, read_problem, write_result
+from torchbh.solution import ConvergenceWarning
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.output.suffix.lower() not in SUFFIXES:
+        raise ValueError(f"{arguments.output} must end in .npz or .mat")
+    common.check_output(arguments.output, arguments.problem, overwrite=arguments.overwrite)
+    device = common.device(arguments.device)
+    stored = read_problem(arguments.problem)
+    given = {name: value.to(device) for name, value in stored.arguments.items()}
+    if given["y"].ndim == 1:  # in a batch, such a problem fails alone
+        for name, value in given.items():
+            checks.finite(name, value)
+    flags = {name: getattr(arguments, name) for name in ("lam", "tol", "max_iter", "norm")}
+    options = given | {name: value for name, value in flags.items() if value is not None}
+
+    with warnings.catch_warnings(record=True, action="always", category=ConvergenceWarning) as seen:
+        solution = solve(**options, progress=sys.stderr.isatty())
+    write_result(arguments.output, solution, in_columns=stored.in_columns)
+
+    solved = solution.converged
+    print(f"{int(solved.sum())} of {solved.numel()} converged; wrote {arguments.output}")
+    for warning in seen or ():
+        print(f"torchbh: {warning.message}", file=sys.stderr)
+    return 0 if solved.all() else 1

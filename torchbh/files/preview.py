@@ -1,0 +1,28 @@
+"""Input, field and result, side by side."""
+
+import numpy as np
+from PIL import Image
+
+from torchbh.files.page import Array, Page, upright
+
+_LONGEST_SIDE = 900
+
+
+def side_by_side(before: Page, field: Array, after: Page) -> Page:
+    """An upright 8-bit picture. Input and result share one scale; the field's peak is white."""
+    panels = [_shrink(v, before.orientation) for v in (before.light(), field, after.light())]
+    black, white = 0.0, before.white
+    if before.pixels.dtype != np.uint8:  # deep pictures seldom use their whole range
+        black, white = np.quantile(panels[0], [0.001, 0.999])
+    left, right = ((panels[i] - black) / max(white - black, 1e-30) for i in (0, 2))
+    gap = np.ones((len(left), 6, 3))
+    picture = np.hstack([left, gap, panels[1] / panels[1].max(), gap, right])
+    return Page((picture.clip(0, 1) * 255).round().astype(np.uint8), "rgb")
+
+
+def _shrink(values: Array, orientation: int) -> Array:
+    factor = -(-max(values.shape[:2]) // _LONGEST_SIDE)
+    planes = np.moveaxis(values, -1, 0) if values.shape[-1] == 3 else [values.mean(-1, np.float32)]
+    small = [Image.fromarray(plane.astype(np.float32)).reduce(factor) for plane in planes]
+    colours = np.dstack([np.asarray(plane) for plane in small] * (3 // len(small)))
+    return upright(np.nan_to_num(colours, posinf=0, neginf=0), orientation)

@@ -1,0 +1,64 @@
+"""A torchvision v2 transform that removes uneven lighting."""
+
+from typing import Any
+
+import PIL.Image
+import torch
+from torch import Tensor
+
+from torchbh.files import correction, pillow
+from torchbh.shading.layer import ShadingCorrection
+
+try:
+    from torchvision import tv_tensors
+    from torchvision.transforms import v2
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError("torchbh.transforms needs torchvision; install it first") from error
+
+__all__ = ["CorrectShading"]
+
+
+class CorrectShading(v2.Transform):
+    """Correct images and videos, keeping their type and dtype. All else passes through.
+
+    Integer values are rounded and clipped to their range. Float values are not clipped.
+
+    Args:
+        layer: The layer to apply; by default the pretrained one, frozen.
+        offset: The camera's dark level, in the input's own values.
+
+    Example:
+        >>> image = torch.randint(256, (3, 48, 64), dtype=torch.uint8)
+        >>> CorrectShading()(image).dtype
+        torch.uint8
+    """
+
+    def __init__(self, *, layer: ShadingCorrection | None = None, offset: float = 0.0) -> None:
+        super().__init__()
+        self.layer = ShadingCorrection.pretrained().requires_grad_(False) if layer is None else layer
+        self.offset = offset
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        if isinstance(inpt, PIL.Image.Image):
+            page, device = pillow.to_page(inpt), self.layer.estimator.C.down.device
+            field = correction.estimate(self.layer, page, None, self.offset, device)
+            result, _ = correction.divide(page, field, self.offset, as_float=False)
+            return pillow.to_image(result, like=inpt)
+        if isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
+            return tv_tensors.wrap(self._correct(inpt.as_subclass(Tensor)), like=inpt)
+        # torchvision offers the first plain tensor as the image, even if it is a label.
+        if isinstance(inpt, tv_tensors.TVTensor) or inpt.ndim < 2 or inpt.dtype == torch.bool:
+            return inpt
+        return self._correct(inpt[None])[0] if inpt.ndim == 2 else self._correct(inpt)
+
+    def _correct(self, images: Tensor) -> Tensor:
+        layer = self.layer
+        if layer.estimator.C.down.device != images.device:
+            layer.to(images.device)
+        with torch.set_grad_enabled(images.requires_grad and torch.is_grad_enabled()):
+            if images.is_floating_point():
+                return layer(images, offset=self.offset)
+            limits = torch.iinfo(images.dtype)
+            values = images.to(torch.float32 if limits.bits <= 16 else torch.float64)
+            values = layer(values, offset=self.offset).round_()
+            return values.clamp_(limits.min, min(limits.max, 2**62)).to(images.dtype)
