@@ -75,11 +75,19 @@ def project(
     working = torch.promote_types(dtype, torch.float32)
     x, w, y, *slack, t = (v.to(working).expand(shape) for v in given.values())
     branches = Branches.of(y, t)
-    if slack:
-        result: tuple[Tensor, ...] = project_with_slack(x, w, *slack, branches, 1, 1, 1, method)
-    else:
-        result = project_pair(x, w, branches, 1, method)
-    return tuple(v.to(dtype) for v in result)
+    if not slack:
+        return tuple(v.to(dtype) for v in project_pair(x, w, branches, 1, method))
+
+    total = x + slack[0]
+    new_total, new_w = project_pair(total, w, branches, 2, method)
+    # A small move of a large total drowns in rounding. The move is normal to the hyperbola,
+    # so it also follows from that of w.
+    large = (new_total.abs() > 2 * new_w.abs()) & (y != 0)
+    from_w = (new_w - w) * new_w / torch.where(large, new_total, 1)
+    move = torch.where(large, from_w, (new_total - total) / 2)
+    inside = (y.sign() * total * w >= y.abs()) & (t * w >= 0)  # these stay put, to the last bit
+    moved = ((x, x + move), (w, new_w), (slack[0], slack[0] + move))
+    return tuple(torch.where(inside, old, new).to(dtype) for old, new in moved)
 
 
 def project_pair(

@@ -69,7 +69,7 @@ def step(program: Program, state: State, settings: tuple[Setting, ...]) -> State
     us = _project(program, state, settings)
     norms = (program.norm, program.norm, "l1")
     return tuple(
-        _reconcile(block, old, u, _shrink(old, setting, norm), setting)
+        _reconcile(block, old, u, shrink(old, setting, norm), setting)
         for block, old, u, setting, norm in zip(
             program.blocks, state, us, settings, norms[: len(state)], strict=True
         )
@@ -91,7 +91,7 @@ def _project(program: Program, state: State, settings: tuple[Setting, ...]) -> t
     return w, x, xi
 
 
-def _shrink(old: Iterate, setting: Setting, norm: str) -> Tensor:
+def shrink(old: Iterate, setting: Setting, norm: str) -> Tensor:
     """v = S(Q z - beta / rho): the soft threshold, or its counterpart for a sum of squares."""
     v, threshold = old.Qz - old.beta / setting.rho_v, setting.weight / setting.rho_v
     if norm == "l2":

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from torchbh.exact.problem import Point, Problem
 from torchbh.operators import adjoint, apply
-from torchbh.step import Iterate, Program, Setting, State, step
+from torchbh.step import Iterate, Program, Setting, State, shrink, step
 
-TUNE = dict(u=1.0, v=0.5, relax=1.6, xi=1.0)
+RELAXATION = 1.6
 _SMALLEST_COMPILED_BATCH = 8
 
 
 def iterate(
-    problem: Problem, point: Point, count: int, rho: float, *, projection: str, compiled: bool
+    problem: Problem, point: Point, count: int, rho: float, projection: str, *, compiled: bool
 ) -> Point:
     """`count` iterations from `point`. Dense problems need only a rough answer, so use float32."""
     dtype = torch.float32 if problem.dense else torch.float64
@@ -30,8 +30,7 @@ def iterate(
     h, m, *slack = state
     xi = point.xi
     if slack:  # the thresholded copy, whose zeros are exact
-        v, threshold = slack[0].z - slack[0].beta / chosen[2].rho_v, problem.lam / chosen[2].rho_v
-        xi = v - v.clamp(-threshold, threshold)
+        xi = shrink(slack[0], chosen[2], "l1")
     found = (h.z, m.z, xi, problem.t * h.alpha, problem.st * m.alpha, -h.beta)
     return Point(*(v.double().nan_to_num(0, 0, 0) for v in found))
 
@@ -49,22 +48,22 @@ def state_at(problem: Problem, program: Program, point: Point) -> State:
     )
 
 
-def settings(problem: Problem, state: State, rho: float = 1.0) -> tuple[Setting, ...]:
+def settings(problem: Problem, state: State, rho: float) -> tuple[Setting, ...]:
     """Constants suit a rescaled dense problem. Otherwise each penalty balances its own split."""
     penalties: list[tuple[Tensor | float, Tensor | float]] = [(rho, rho / 2)] * 2
     if not problem.dense:
-        penalties = [(_balanced(s.alpha, s.Az), _balanced(s.beta, s.Qz)) for s in state[:2]]
-    chosen = [Setting(*pair, 1.0, TUNE["relax"]) for pair in penalties]
+        penalties = [(rho * _balanced(s.alpha, s.Az), rho * _balanced(s.beta, s.Qz)) for s in state[:2]]
+    chosen = [Setting(*pair, 1.0, RELAXATION) for pair in penalties]
     if problem.lam is not None:
         rho_xi = penalties[1][0]
-        chosen.append(Setting(rho_xi, rho_xi, problem.lam.to(state[0].z.dtype), TUNE["relax"]))
+        chosen.append(Setting(rho_xi, rho_xi, problem.lam.to(state[0].z.dtype), RELAXATION))
     return tuple(chosen)
 
 
 def _balanced(dual: Tensor, primal: Tensor) -> Tensor:
     """The ratio of their sizes, rounded to a power of two so that it settles."""
     dual, primal = (torch.linalg.vector_norm(v, dim=-1, keepdim=True) for v in (dual, primal))
-    return (dual / primal).log2().round().nan_to_num(0, 0, 0).exp2() * TUNE.get("free", 4)
+    return (dual / primal).log2().round().nan_to_num(0, 0, 0).exp2()
 
 
 @functools.cache

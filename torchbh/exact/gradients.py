@@ -12,14 +12,12 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchbh.exact import admm
+from torchbh.exact.active_set import ActiveSet
 from torchbh.exact.columns import working_set
-from torchbh.exact.newton import NewtonSystem, Restricted, chunks
+from torchbh.exact.newton import Restricted, chunks
 from torchbh.exact.problem import Point, Problem
 from torchbh.step import Iterate, start_at, step
 
-# An active constraint is a spring of stiffness 1 / SOFTNESS. This keeps H definite where more
-# constraints are active than there are unknowns, as at exact recovery.
-SOFTNESS = 1e-9
 MAX_ADJOINT_STEPS = 5000
 
 Unknowns = tuple[Tensor, Tensor, Tensor]
@@ -46,41 +44,17 @@ class _Implicit(torch.autograd.Function):
 
 
 def _through_optimality(problem: Problem, point: Point) -> Sequence[Tensor]:
-    """F is stationarity, with each multiplier a linear function of its constraint."""
+    """F is stationarity on the active set."""
     with torch.no_grad():
-        columns = working_set(problem, point, problem.y.shape[-1] + 4)
-    space = Restricted(problem, *columns)
-    z, g, weight = space.pack(point)
-    z, g, v, (p, q) = z.detach(), g.detach(), space.Q(z), space.E(z)
-    curved, size = problem.y != 0, problem.y.abs()
-    p_safe, q_safe = (torch.where(curved, side.clamp(min=1e-30), 1) for side in (p, q))
-    excess = p_safe.log() + q_safe.log() - torch.where(curved, size, 1).log()
-
-    with torch.no_grad():
-        a, b = point.a.clamp(min=0), point.b.clamp(min=0)
-        force = curved * (a * p_safe + b * q_safe) / 2  # the multiplier of `excess >= 0`
-        stiffness = force / (excess.clamp(min=0) + SOFTNESS)
-        flat = ~curved * a / (p.clamp(min=0) + SOFTNESS)  # of `p >= 0`, where y = 0
-        d = ((weight - g.abs()).clamp(min=0) + SOFTNESS**2) / (v.abs() + SOFTNESS)
-        d[:, : space.squares] = 2
-        blocks = (
-            (force + stiffness) / p_safe**2 + flat,
-            stiffness / (p_safe * q_safe),
-            (force + stiffness) / q_safe**2,
-        )
+        used = max(int((z.abs() > 1e-9).sum(-1).max()) for z in point[:2])
+        space = Restricted(problem, *working_set(problem, point, used + 1))
+    active = ActiveSet(space, point)
 
     def solve(grad: Tensor) -> Tensor:
-        return torch.cat(
-            [
-                NewtonSystem(space.select(rows), *(w[rows] for w in (*blocks, d))).solve(grad[rows])
-                for rows in chunks(space)
-            ]
-        )
+        return torch.cat([active.system(rows).solve(grad[rows]) for rows in chunks(space)])
 
-    force = force - stiffness * (excess - excess.detach())
-    pull = space.E_adjoint(force / p_safe + ~curved * a - flat * (p - p.detach()), force / q_safe)
-    resistance = space.Q_adjoint(g * weight / weight.detach() + d * (v - v.detach()))
-    return space.unpack(_Implicit.apply(pull - resistance, solve), a, b, g)[:3]
+    change = _Implicit.apply(active.imbalance(), solve)
+    return space.unpack(change, point.a, point.b, active.share)[:3]
 
 
 def _through_fixed_point(problem: Problem, point: Point) -> Sequence[Tensor]:
@@ -88,7 +62,7 @@ def _through_fixed_point(problem: Problem, point: Point) -> Sequence[Tensor]:
     program = problem.program(torch.float64)
     with torch.no_grad():
         state = admm.state_at(problem, program, point)
-    settings = admm.settings(problem, state)
+    settings = admm.settings(problem, state, rho=2.0)
     sizes = [part.shape[-1] for block in state for part in block]
     fixed = torch.cat([part for block in state for part in block], -1)
 

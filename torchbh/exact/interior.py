@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from torchbh.exact.newton import NewtonSystem, Restricted
-from torchbh.exact.problem import Point, take
+from torchbh.exact.problem import Point, put, take
 from torchbh.projection import Branches, project_pair
 
 MAX_STEPS = 60
+PRECISE = 1e-7  # below this gap, rounding shows and is worth extra work
 PATIENCE = 8  # steps without progress, after which a problem is given up
 
 Aims = tuple[Tensor | float, ...]  # a 2 x 2 block for each measurement, row by row
@@ -37,24 +38,23 @@ class Variables(NamedTuple):
 
 
 def interior_point(
-    space: Restricted, start: Point, budget: Tensor, *, warm: bool
+    space: Restricted, start: Point, budget: Tensor, aim: float, *, warm: bool
 ) -> tuple[Point, Tensor]:
-    """The best point found within `budget` steps for each problem, and the steps taken."""
+    """Aim at a gap of `aim` within `budget` steps. Returns the best points, and the steps taken."""
     now = _start(space, start, warm)
     whole, best = space, Variables(*(v.clone() for v in now))
     rows = torch.arange(len(budget), device=budget.device)
     steps, improved_at = torch.zeros_like(budget), torch.zeros_like(budget)
     least = torch.full_like(now.z[:, 0], torch.inf)
     for count in range(1, MAX_STEPS + 1):
-        now = _step(space, now)
+        now = _step(space, now, precise=aim < PRECISE)
         error = _error(space, now)
         better = error < least[rows]
         improved = rows[better]
-        for kept, new in zip(best, now, strict=True):
-            kept[improved] = new[better]
+        put(best, improved, take(now, better))
         least[improved], improved_at[improved], steps[rows] = error[better], count, count
 
-        going = (error > space.problem.tol / 2) & (budget[rows] > count)
+        going = (error > aim / 2) & (budget[rows] > count)
         going &= (error > 1e-4) | (count - improved_at[rows] < PATIENCE)
         left = going.nonzero()[:, 0]
         if len(left) == 0:
@@ -87,7 +87,7 @@ def _start(space: Restricted, point: Point, warm: bool) -> Variables:
     return Variables(z, parts, p, q, g, room, a + centre * q, b + centre * p, c)
 
 
-def _step(space: Restricted, now: Variables) -> Variables:
+def _step(space: Restricted, now: Variables, *, precise: bool) -> Variables:
     z, parts, p, q, g, room, a, b, c = now
     r, first = space.problem.y.abs().sqrt(), space.squares
     det = p * q - r * r
@@ -139,17 +139,17 @@ def _step(space: Restricted, now: Variables) -> Variables:
         )
 
     gap = _complementarity(now, r)
+    mu = gap / (2 * (p.shape[-1] + parts.shape[-1]))
     guess = direction(_NO_AIMS, 0.0, solves=1)
     ratio = (_complementarity(advance(guess, 1.0), r) / gap).clamp(0, 1)
-    target = ratio**2 * gap / (2 * (p.shape[-1] + parts.shape[-1]))
+    target = ratio**2 * mu
     aims = (
         target - guess.p * guess.a,
         guess.p * guess.c,
         guess.q * guess.c,
         target - guess.q * guess.b,
     )
-    solves = 1 if space.problem.tol > 1e-7 else 2  # rounding shows only at the smallest gaps
-    move = direction(aims, target[:, None] - guess.parts * guess.room, solves)
+    move = direction(aims, target[:, None] - guess.parts * guess.room, solves=1 + precise)
     return advance(move, 0.99 - 0.1 * ratio)
 
 

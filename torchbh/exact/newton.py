@@ -76,7 +76,7 @@ class Restricted(NamedTuple):
         """How many leading entries of `Q z` are squared in the objective."""
         return self.problem.P.shape[-2] + self.C.shape[1] if self.problem.norm == "l2" else 0
 
-    def select(self, rows: Tensor) -> "Restricted":
+    def select(self, rows: Tensor | slice) -> "Restricted":
         return Restricted(self.problem.select(rows), self.B.select(rows), self.C.select(rows))
 
 

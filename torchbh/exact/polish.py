@@ -12,16 +12,18 @@ from torchbh.exact.columns import Columns
 from torchbh.exact.newton import Restricted, cholesky, cholesky_solve
 from torchbh.exact.problem import Point, Problem
 
-TUNE = dict(plan=(1, 1, 3), dual=3, cap=0.97, floor=0.02)
+_STEPS_PER_FACTOR = (1, 1, 3)  # the last factor is accurate enough to be used again
+_DUAL_STEPS = 3
 
 
 def polish(
-    problem: Problem, point: Point, support: tuple[Tensor, Tensor], dtype: torch.dtype
+    problem: Problem, point: Point, support: tuple[Tensor, Tensor]
 ) -> Point:
     """Fit h and m on the masks `support`, over the rows where `point.xi` is zero.
 
-    Matrices are factorised in `dtype`. Residuals are float64, and so is the result's accuracy.
+    Matrices are factorised in float32. Residuals are float64, and so is the result's accuracy.
     """
+    dtype = torch.float32
     sets = []
     for A, mask in zip((problem.B, problem.C), support, strict=True):
         assert isinstance(A, Tensor)
@@ -50,8 +52,8 @@ def polish(
     p, q = space.E(z)
     length = p * p + q * q + 1e-30
     nu = ((point.a * q + point.b * p) / length).clamp(min=0)
-    weight = tight * (nu + TUNE["floor"] * nu.mean(-1, keepdim=True))
-    for reuses in TUNE["plan"]:
+    weight = tight * (nu + 0.02 * nu.mean(-1, keepdim=True))
+    for reuses in _STEPS_PER_FACTOR:
         factor = factorise(p, q, weight)
         for _ in range(reuses):
             residual = weight * (size - p * q)
@@ -62,17 +64,15 @@ def polish(
     h, m, _ = space.split(z)
     xi = torch.where(point.xi == 0, 0, problem.st * (size / p - q))
     point = balance(problem, point._replace(h=B.spread(h), m=C.spread(m), xi=xi))
-    if dtype == torch.float64:
-        return point
 
     # The multipliers are (a, b) = nu (q, p). Correct nu until they pull with exactly sign(z) on
     # the support, and with less than 1 on the other columns of the working set.
     p, q = problem.sides(point.h, point.m, point.xi)
     nu = weight if problem.lam is None else torch.where(xi == 0, weight, problem.lam / p)
     factor = factorise(p, q, weight)
-    for _ in range(TUNE["dual"]):
+    for _ in range(_DUAL_STEPS):
         pull = space.E_adjoint(nu * q, nu * p)
-        target = torch.where(z == 0, pull.clamp(-TUNE["cap"], TUNE["cap"]), z.sign())
+        target = torch.where(z == 0, pull.clamp(-0.97, 0.97), z.sign())
         dp, dq = space.E(cholesky_solve(factor, free * (target - pull)))
         nu = (nu + weight * (dp * q + dq * p)).clamp(min=0)
     return point._replace(a=nu * q, b=nu * p)

@@ -64,7 +64,7 @@ class Problem(NamedTuple):
         """The adjoint of `sides`: how hard the multipliers pull on h and on m."""
         return adjoint(self.B, self.t * a), adjoint(self.C, self.st * b)
 
-    def select(self, rows: Tensor) -> "Problem":
+    def select(self, rows: Tensor | slice) -> "Problem":
         """The problems with these indices."""
 
         def matrix(A: Any) -> Any:
@@ -100,9 +100,15 @@ class Units(NamedTuple):
     objective: Tensor
 
 
-def take(batch: Batch, rows: Tensor) -> Batch:
+def take(batch: Batch, rows: Tensor | slice) -> Batch:
     """The given problems of a named tuple of tensors."""
     return type(batch)(*(part[rows] for part in batch))
+
+
+def put(batch: tuple[Tensor, ...], rows: Tensor, values: tuple[Tensor, ...]) -> None:
+    """The reverse of `take`, in place."""
+    for part, value in zip(batch, values, strict=True):
+        part[rows] = value
 
 
 def prepare(

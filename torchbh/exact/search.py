@@ -1,32 +1,46 @@
 """The order in which the stages are tried, and the record of the best that each problem has."""
 
+import itertools
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from torchbh.exact import admm
+from torchbh.exact.active_set import ActiveSet
 from torchbh.exact.certificate import certify
 from torchbh.exact.columns import working_set
 from torchbh.exact.feasibility import infeasible
-from torchbh.exact.interior import interior_point
+from torchbh.exact.interior import PRECISE, interior_point
 from torchbh.exact.newton import Restricted, chunks
 from torchbh.exact.polish import polish
-from torchbh.exact.problem import Point, Problem, take
+from torchbh.exact.problem import Point, Problem, put, take
 from torchbh.solution import Status
 
-TUNE = dict(rounds=((20,1.), (15,2.), (25,4.)), sets=(0.6, 1.2), widest=0.25, misfit=0.1, edge=0.9)
-CHECK_EVERY = 50  # iterations, for matrix-free problems
+
+class Round(NamedTuple):
+    """ADMM iterations between two checks."""
+
+    iterations: int
+    rho: float
+    misfit: float = 0.0  # the polish is tried on problems that fit better than this
+
+
+# A small rho finds the support soonest; a larger one then settles the duals.
+DENSE_ROUNDS = (Round(20, 1.0, 0.1), Round(15, 2.0, 0.02), Round(25, 4.0, 0.005))
+MATRIX_FREE_ROUND = Round(50, 4.0)
+WORKING_SETS = (0.5, 1.0)  # columns of each dictionary, as shares of L, before all are used
 
 
 class Search:
     """Runs a batch to its end. A problem leaves as soon as it has a status, and costs no more."""
 
     def __init__(
-        self, problem: Problem, start: Point, finite: Tensor, max_iter: int, bar: tqdm
+        self, problem: Problem, start: Point, finite: Tensor, max_iter: int, aim: float, bar: tqdm
     ) -> None:
-        self.problem, self.max_iter, self.bar = problem, max_iter, bar
+        self.problem, self.max_iter, self.aim, self.bar = problem, max_iter, aim, bar
         self.latest = start
         self.best = Point(*(v.clone() for v in start))
         self.gap = torch.full_like(problem.y[:, 0], torch.inf)
@@ -34,44 +48,43 @@ class Search:
         self.status = torch.where(finite, Status.MAX_ITER.value, Status.NOT_FINITE.value)
 
     def run(self, *, warm: bool, projection: str, compiled: bool) -> None:
-        problem = self.problem
-        blank = self._open(~problem.y.any(-1))
-        if len(blank):  # y = 0 is solved by zero
-            self._offer(blank, Point(*(torch.zeros_like(v[blank]) for v in self.latest)))
+        if len(rows := self._open(~self.problem.y.any(-1))):  # y = 0 is solved by zero
+            self._offer(rows, Point(*(torch.zeros_like(v[rows]) for v in self.latest)))
         if warm and len(rows := self._open()):
             self._offer(rows, take(self.latest, rows))
+        self._iterate(projection, compiled)
 
-        rounds = TUNE["rounds"] if problem.dense else [(CHECK_EVERY, 1.0)] * (self.max_iter // CHECK_EVERY + 1)
-        spent = 0
-        for count, rho in rounds:
-            if not len(rows := self._open()):
-                break
-            count, part = min(count, self.max_iter - spent), problem.select(rows)
-            point = admm.iterate(
-                part, take(self.latest, rows), count, rho, projection=projection, compiled=compiled
-            )
-            self._advance(rows, point, count)
-            if not problem.dense:
-                self._offer(rows, point)
-            elif problem.sparse_h:
-                self._polish_early(rows, part, point, rho)
-            if spent == 0 and not problem.dense:
-                self._rule_out_infeasible()
-            spent += count
-
-        if problem.dense:
-            self._rule_out_infeasible()
-            L, widest = problem.y.shape[-1], max(problem.B.shape[-1], problem.C.shape[-1])
-            sizes = [math.ceil(share * L) + 4 for share in TUNE["sets"]]
-            for size in [size for size in sizes if size < widest and problem.norm == "l1"]:
-                self._finish(size, warm=True)
+        if self.problem.dense:
+            L, widest = self.problem.y.shape[-1], max(v.shape[-1] for v in self.latest[:2])
+            for size in (math.ceil(share * L) + 4 for share in WORKING_SETS):
+                if size < widest and self.problem.norm == "l1":
+                    self._finish(size, warm=True)
             self._finish(widest, warm=True)
             self._finish(widest, warm=False)
             self.status[self._open()] = Status.STALLED.value
 
+        # A problem that never got a feasible point returns its last iterate.
         uncertified = self.gap.isinf() & (self.status != Status.NOT_FINITE.value)
         if len(rows := uncertified.nonzero()[:, 0]):
             self._offer(rows, take(self.latest, rows))
+
+    def _iterate(self, projection: str, compiled: bool) -> None:
+        rounds = DENSE_ROUNDS if self.problem.dense else itertools.repeat(MATRIX_FREE_ROUND)
+        spent = 0
+        for plan in rounds:
+            if not len(rows := self._open()):
+                return
+            problem, count = self.problem.select(rows), min(plan.iterations, self.max_iter - spent)
+            start = take(self.latest, rows)
+            point = admm.iterate(problem, start, count, plan.rho, projection, compiled=compiled)
+            self._advance(rows, point, count)
+            if not problem.dense:
+                self._offer(rows, point)
+            elif problem.sparse_h:
+                self._polish(rows, problem, point, plan)
+            if spent == 0:
+                self._rule_out_infeasible()
+            spent += count
 
     def _open(self, among: Tensor | bool = True) -> Tensor:
         """The problems that have no status yet, and have iterations left."""
@@ -82,48 +95,36 @@ class Search:
         return (unsettled & among).nonzero()[:, 0]
 
     def _advance(self, rows: Tensor, point: Point, count: Tensor | int) -> None:
-        for kept, new in zip(self.latest, point, strict=True):
-            kept[rows] = new
+        put(self.latest, rows, point)
         self.iterations[rows] += count
 
-    def _offer(self, rows: Tensor, candidate: Point, *, prefer: bool = False) -> None:
-        """Keep the candidates whose gap is the best so far or, if preferred, good enough."""
+    def _offer(self, rows: Tensor, candidate: Point) -> None:
+        """Keep the candidates whose gap is the best so far."""
         point, gap = certify(self.problem.select(rows), candidate)
         certified = (gap <= self.problem.tol) & (self.status[rows] != Status.INFEASIBLE.value)
         better = (gap <= self.gap[rows]) & (point.h.sum(-1) + point.m.sum(-1)).isfinite()
-        chosen = (better | certified if prefer else better).nonzero()[:, 0]
-        for kept, new in zip((*self.best, self.gap), (*point, gap), strict=True):
-            kept[rows[chosen]] = new[chosen]
+        chosen = better.nonzero()[:, 0]
+        put((*self.best, self.gap), rows[chosen], (*take(point, chosen), gap[chosen]))
         self.status[rows[certified]] = Status.CONVERGED.value
 
     def _rule_out_infeasible(self) -> None:
-        if len(rows := self._open()):
+        if len(rows := (self.status == Status.MAX_ITER.value).nonzero()[:, 0]):
             proved = infeasible(self.problem.select(rows), take(self.latest, rows))
             self.status[rows[proved]] = Status.INFEASIBLE.value
 
-    def _polish_early(self, rows: Tensor, problem: Problem, point: Point, rho: float) -> None:
-        """ADMM's duals are at their bound on the support well before its values settle."""
-        pulls = problem.pulls(point.a, point.b)
-        h, m = ((z * rho / 2 + pull).abs() > TUNE["edge"] for z, pull in zip(point, pulls, strict=False))
-        width = torch.maximum(h.sum(-1), m.sum(-1))
-        small = width <= TUNE["widest"] * problem.y.shape[-1]
-        self._polish(rows, point, (h, m), small & (_misfit(problem, point) < TUNE["misfit"]), torch.float32)
-
-    def _polish(
-        self,
-        rows: Tensor,
-        point: Point,
-        support: tuple[Tensor, Tensor],
-        promising: Tensor,
-        dtype: torch.dtype,
-    ) -> None:
+    def _polish(self, rows: Tensor, problem: Problem, point: Point, plan: Round) -> None:
+        """The support is what the soft threshold lets through, or nearly does."""
+        pull_h, pull_m = problem.pulls(point.a, point.b)
+        h = (point.h * plan.rho / 2 + pull_h).abs() > 0.9
+        m = (point.m * plan.rho / 2 + pull_m).abs() > 0.9
+        small = torch.maximum(h.sum(-1), m.sum(-1)) <= problem.y.shape[-1] / 4
+        promising = small & (_misfit(problem, point) < plan.misfit)
         if len(chosen := promising.nonzero()[:, 0]):
-            rows, support = rows[chosen], (support[0][chosen], support[1][chosen])
-            polished = polish(self.problem.select(rows), take(point, chosen), support, dtype)
-            self._offer(rows, polished, prefer=True)
+            support = h[chosen], m[chosen]
+            self._offer(rows[chosen], polish(problem.select(chosen), take(point, chosen), support))
 
     def _finish(self, size: int, *, warm: bool) -> None:
-        """The interior-point method on `size` columns of each dictionary, then the polish."""
+        """The interior-point method on `size` columns of each dictionary."""
         if not len(rows := self._open()):
             return
         problem, start = self.problem.select(rows), take(self.latest, rows)
@@ -131,16 +132,11 @@ class Search:
         for chunk in chunks(space):
             part, these = space.select(chunk), rows[chunk]
             budget = self.max_iter - self.iterations[these]
-            point, steps = interior_point(part, take(start, chunk), budget, warm=warm)
+            point, steps = interior_point(part, take(start, chunk), budget, self.aim, warm=warm)
             self._advance(these, point, steps)
             self._offer(these, point)
-
-            noise = max(problem.tol, 1e-10) ** 0.5 / 10
-            h, m, xi = (z.abs() > noise for z in point[:3])
-            point = point._replace(xi=point.xi * xi)
-            determined = h.sum(-1) + m.sum(-1) + xi.sum(-1) <= problem.y.shape[-1] + 1
-            promising = determined & (_misfit(part.problem, point) < noise)
-            self._polish(these, point, (h, m), promising, torch.float64)
+            if self.aim < PRECISE:  # a gap of g still leaves the point up to sqrt(g) off
+                self._offer(these, ActiveSet(part, point).optimum())
 
 
 def _misfit(problem: Problem, point: Point) -> Tensor:

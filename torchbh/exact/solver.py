@@ -1,5 +1,6 @@
 """`solve`: check the arguments, rescale, search, and report."""
 
+import math
 import warnings
 
 import torch
@@ -18,6 +19,7 @@ from torchbh.step import NORMS, objective
 from torchbh.unrolled import no_autocast
 
 MAX_ITER = 10_000
+TOL = 1e-9
 
 
 def solve(
@@ -49,8 +51,8 @@ def solve(
         t: The signs of w, (..., L). None means all +1.
         P: A (J, K) matrix, a batch of them, or an operator. None means the identity.
         lam: The price of slack: a number, or a tensor that broadcasts to (...). None for no slack.
-        tol: The relative duality gap to reach. None means 1e-9 in float64 and 1e-5 in float32,
-            but 1e-4 if P is an operator too large to write out.
+        tol: The relative duality gap to reach. None means 1e-9 in float64 and 1e-5 in float32;
+            operators too large to write out have their own defaults (docs/solving.md).
         max_iter: The most iterations, of ADMM and interior point together, for one problem.
         norm: "l2" minimises `|P h|^2 + |m|^2 + lam |xi|_1` instead.
         warm_start: The solution of similar problems, with the same shapes.
@@ -93,26 +95,31 @@ def solve_factorised(
     y, t = inputs.measurements(y, t, *maps)
     checks.signs(y, t)
     max_iter = checks.count("max_iter", max_iter)
-    tol = _default_tol(y, maps) if tol is None else checks.positive("tol", tol)
     price = None if lam is None else _price(lam, y)
+    gradients = needs_grad(y, *maps, *([] if price is None else [price]))
+    # Gradients need the active set sharply, and float32 deserves all of its digits.
+    aim = TOL if gradients or tol is None else math.inf
+    tol = _default_tol(y, maps) if tol is None else checks.positive("tol", tol)
 
     with no_autocast(y):
         problem, units, finite = prepare(y, t, maps, factors, price, norm, tol)
         bar = tqdm(total=len(finite), unit="problem", disable=not progress)
         with torch.no_grad(), bar:
             start = _start(problem, units, warm_start, y.shape[:-1])
-            search = Search(problem, start, finite, max_iter, bar)
+            search = Search(problem, start, finite, max_iter, min(aim, tol), bar)
             search.run(warm=warm_start is not None, projection=projection, compiled=compiled)
-        wanted = needs_grad(y, *maps, *([] if price is None else [price]))
-        solution = _report(problem, units, search, y, gradients=wanted)
+        solution = _report(problem, units, search, y, gradients=gradients)
     _warn(search.status)
     return solution
 
 
 def _default_tol(y: Tensor, maps: tuple[Linear, Linear, Linear]) -> float:
-    if stays_matrix_free(*maps) and not isinstance(maps[2], Identity):
+    matrix_free = stays_matrix_free(*maps)
+    if matrix_free and not isinstance(maps[2], Identity):
         return 1e-4
-    return 1e-9 if y.dtype == torch.float64 else 1e-5
+    if y.dtype != torch.float64:
+        return 1e-5
+    return 1e-11 if matrix_free else TOL  # there, no polish supplies the last digits
 
 
 def _price(lam: float | Tensor, y: Tensor) -> Tensor:

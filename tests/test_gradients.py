@@ -1,0 +1,64 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.helpers import Hidden, problems
+from torchbh import ConvergenceWarning, solve
+from torchbh.exact import problem as exact_problem
+
+
+def loss(solution):
+    parts = torch.cat([solution.h, solution.m, solution.x, solution.xi], -1)
+    weights = torch.arange(parts.shape[-1], device=parts.device).cos()
+    return (parts * weights).sum() + solution.objective.sum()
+
+
+@pytest.mark.parametrize("case", ["plain", "slack", "general", "l2", "zeros", "wide"])
+def test_gradients_match_finite_differences(case, device):
+    widths = (90, 80) if case == "wide" else (20, 25)
+    B, C, data = problems(30, *widths, count=2, noise=0.1, device=device)
+    inputs = {"y": 5 * data.y, "B": 2 * B, "C": C / 3}
+    if case != "plain":
+        inputs["lam"] = B.new_tensor(2.0)
+    if case == "general":
+        inputs["P"] = torch.randn(25, 20).to(B)
+    if case == "zeros":
+        inputs["y"][:, :6] = 0
+    fixed = {"t": data.t, "norm": "l2" if case == "l2" else "l1"}
+
+    followed = {name: value.clone().requires_grad_() for name, value in inputs.items()}
+    loss(solve(**followed, **fixed)).backward()
+    for name, value in inputs.items():
+        direction = 1e-6 * value * torch.randn_like(value)
+        ends = [solve(**inputs | {name: value + sign * direction}, **fixed) for sign in (1, -1)]
+        expected = (loss(ends[0]) - loss(ends[1])) / 2
+        assert_close((followed[name].grad * direction).sum(), expected, rtol=1e-3, atol=0)
+
+
+def test_at_exact_recovery_the_gradient_is_right_along_recoverable_data():
+    B, C, data = problems()
+    change = 1e-6 * data.h * torch.randn_like(data.h) @ B.T * (data.m @ C.T)
+    y = data.y.clone().requires_grad_()
+    loss(solve(y, B, C, data.t)).backward()
+    ends = [loss(solve(data.y + sign * change, B, C, data.t)) for sign in (1, -1)]
+    assert_close((y.grad * change).sum(), (ends[0] - ends[1]) / 2, rtol=1e-3, atol=0)
+
+
+def test_unsolved_problems_add_no_gradient():
+    B, C, data = problems(100, 20, 20, 4)
+    data.y[1, ::3] *= -1
+    data.y[2, 0], data.y[3] = torch.nan, 0
+    y, B = data.y.requires_grad_(), B.requires_grad_()
+    with pytest.warns(ConvergenceWarning):
+        solution = solve(y, B, C, data.t)
+    (solution.h.nansum() + solution.w.nansum()).backward()
+    assert y.grad[0].any() and not y.grad[1:].any() and B.grad.isfinite().all()
+
+
+def test_matrix_free_gradients_match_dense_ones(monkeypatch):
+    B, C, data = problems(12, 6, 6, count=1, noise=0.2)
+    inputs = data.y.requires_grad_(), torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+    expected = torch.autograd.grad(loss(solve(data.y, B, C, data.t, lam=inputs[1])), inputs)
+    monkeypatch.setattr(exact_problem, "DENSE_UNKNOWNS", 0)
+    solution = solve(data.y, Hidden(B), Hidden(C), data.t, lam=inputs[1], tol=1e-7)
+    assert_close(torch.autograd.grad(loss(solution), inputs), expected, rtol=1e-3, atol=1e-4)
