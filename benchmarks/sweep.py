@@ -17,7 +17,7 @@ from benchmarks.reference import Reference, cone_solve
 def draw(seed: int) -> tuple[dict[str, Any], tuple[float, float, float]]:
     """A problem at unit scale, and the scales of y, B and C at which torchbh gets it."""
     rng = np.random.default_rng(seed)
-    L, K, N = rng.integers(4, 90), rng.integers(2, 90), rng.integers(2, 90)
+    L, K, N = (int(rng.integers(least, 90)) for least in (4, 2, 2))
 
     def dictionary(columns: int) -> np.ndarray:
         A, kind = rng.standard_normal((L, columns)), rng.integers(7)
@@ -66,7 +66,9 @@ def signs_attainable(problem: dict[str, Any]) -> bool:
     y, t = problem["y"].numpy(), problem["t"].numpy()
     sides = [(problem["B"], t)] + [(problem["C"], np.sign(y) * t)] * (problem["lam"] is None)
     return all(
-        linprog(np.zeros(A.shape[1]), -s[:, None] * A.numpy(), -1.0 * (y != 0), bounds=(None, None)).success
+        linprog(
+            np.zeros(A.shape[1]), -s[:, None] * A.numpy(), -1.0 * (y != 0), bounds=(None, None)
+        ).success
         for A, s in sides
     )
 
@@ -74,7 +76,7 @@ def signs_attainable(problem: dict[str, Any]) -> bool:
 def verdict(seed: int, *, device: str = "cpu", dtype: torch.dtype = torch.float64) -> str:
     """How torchbh did on one problem. Verdicts that start with WRONG must never occur."""
     problem, (y_scale, B_scale, C_scale) = draw(seed)
-    scaled = {
+    scaled: dict[str, Any] = {
         name: value.to(device) if isinstance(value, torch.Tensor) else value
         for name, value in problem.items()
     }
@@ -86,7 +88,11 @@ def verdict(seed: int, *, device: str = "cpu", dtype: torch.dtype = torch.float6
     status = torchbh.Status(int(solution.status))
 
     if not signs_attainable(problem):
-        return "WRONG: converged but infeasible" if solution.converged else f"infeasible, {status.name}"
+        return (
+            "WRONG: converged but infeasible"
+            if solution.converged
+            else f"infeasible, {status.name}"
+        )
     if status == torchbh.Status.INFEASIBLE:
         return "WRONG: called infeasible"
     if not solution.converged:
@@ -106,7 +112,9 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     arguments = parser.parse_args()
     seeds = collections.defaultdict(list)
-    for seed in trange(arguments.first_seed, arguments.first_seed + arguments.problems, disable=None):
+    for seed in trange(
+        arguments.first_seed, arguments.first_seed + arguments.problems, disable=None
+    ):
         seeds[verdict(seed, device=arguments.device)].append(seed)
     for name, found in sorted(seeds.items()):
         print(f"{len(found):4d}  {name}", f"(seeds {found})" if len(found) <= 12 else "")

@@ -31,14 +31,17 @@ def peak_growth(setup: str, work: str) -> float:
 import pathlib, re, torch
 def read(key):
     host = re.search(key + r":\\s+(\\d+)", pathlib.Path("/proc/self/status").read_text())[1]
-    return 1024 * int(host) + (torch.cuda.max_memory_allocated() if torch.cuda.is_initialized() else 0)
+    gpu = torch.cuda.max_memory_allocated() if torch.cuda.is_initialized() else 0
+    return 1024 * int(host) + gpu
 {setup}
 pathlib.Path("/proc/self/clear_refs").write_text("5")
 before = read("VmRSS")
 {work}
 print(read("VmHWM") - before)
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
     return float(done.stdout.split()[-1])
 
 

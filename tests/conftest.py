@@ -17,7 +17,9 @@ def pytest_generate_tests(metafunc):
     if "device" in metafunc.fixturenames:
         absent = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
         chosen = metafunc.config.getoption("device")
-        metafunc.parametrize("device", [chosen] if chosen else ["cpu", pytest.param("cuda", marks=absent)])
+        metafunc.parametrize(
+            "device", [chosen] if chosen else ["cpu", pytest.param("cuda", marks=absent)]
+        )
 
 
 @pytest.fixture(autouse=True)

@@ -23,7 +23,9 @@ def distance(solution, truth):
 
 
 def assert_feasible(solution, y, t, tol=1e-11):
-    assert (y.sign() * (solution.x + solution.xi) * solution.w >= y.abs() - tol * y.abs().max()).all()
+    assert (
+        y.sign() * (solution.x + solution.xi) * solution.w >= y.abs() - tol * y.abs().max()
+    ).all()
     assert (t * solution.w >= -1e-8 * solution.w.abs().max()).all()
 
 

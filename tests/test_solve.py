@@ -118,7 +118,9 @@ def test_zeros_in_y():
     assert solution.objective[2] == 0
     assert solution.converged.all()
     assert_feasible(solution, data.y, data.t)
-    assert solution.objective[0].item() == pytest.approx(cone_solve(data.y[0], B, C, data.t[0]).objective)
+    assert solution.objective[0].item() == pytest.approx(
+        cone_solve(data.y[0], B, C, data.t[0]).objective
+    )
 
 
 def test_each_problem_has_its_own_fate():

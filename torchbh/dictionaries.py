@@ -1,6 +1,7 @@
 """Dense dictionaries for B and C. Each function returns (L, columns) in the default dtype."""
 
 import math
+import warnings
 
 import numpy as np
 import pywt
@@ -95,10 +96,12 @@ def wavelet(
         raise ValueError(f"name must be an orthogonal wavelet, got {name!r}")
     if any(n % 2 for n in sides):
         raise ValueError(f"shape must have even sides, got {shape}")
-    level = min(pywt.dwtn_max_level(sides, family), *((n & -n).bit_length() - 1 for n in sides))
+    level = min((n & -n).bit_length() - 1 for n in sides)  # how often every side halves
 
     def analyse(signal: np.ndarray) -> tuple[np.ndarray, list, list]:
-        return pywt.ravel_coeffs(pywt.wavedecn(signal, family, "periodization", level))
+        # Coarse wavelets wrap around, which PyWavelets warns of. They stay orthonormal.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            return pywt.ravel_coeffs(pywt.wavedecn(signal, family, "periodization", level))
 
     index, (blank, *layout) = np.arange(height * width), analyse(np.zeros(sides))
     if dominant_in is not None:

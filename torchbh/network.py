@@ -134,7 +134,9 @@ class BranchHull(nn.Module):
 
         with no_autocast(y):
             program = Program(self._blocks(y), Branches.of(y / size, t), self.norm, self.projection)
-            h, m, *slack = unroll(program, zero_state(program), layers, checkpointed=self.checkpoint)
+            h, m, *slack = unroll(
+                program, zero_state(program), layers, checkpointed=self.checkpoint
+            )
         xi = slack[0].z * unit if slack else torch.zeros_like(y)
         value = objective(h.Qz * unit, m.z * unit, xi, self.lam, self.norm)
         return Solution(

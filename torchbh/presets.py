@@ -61,12 +61,16 @@ def flatten(
     checks.choice("preset", preset, _RECIPES)
     checks.choice("projection", projection, METHODS)
     recipe = _RECIPES[preset]
-    iterations = checks.count("iterations", recipe.iterations if iterations is None else iterations)
     threshold = checks.positive("threshold", recipe.threshold if threshold is None else threshold)
     side = checks.count("side", recipe.side if side is None else side)
 
     grey = checks.float_tensor("images", images, min_dims=3).double().mean(-3)
-    height, width = (max(1, round(n * min(1, side / max(grey.shape[-2:])))) for n in grey.shape[-2:])
+    height, width = (
+        max(1, round(n * min(1, side / max(grey.shape[-2:])))) for n in grey.shape[-2:]
+    )
+    if iterations is None:  # a picture half as wide flattens in half the iterations
+        iterations = recipe.iterations * max(height, width) // recipe.side
+    iterations = checks.count("iterations", iterations)
     grey = grey.reshape(-1, 1, *grey.shape[-2:])
     grey = F.interpolate(grey, (height, width), mode="bilinear", antialias=True)
     y = grey.mT.flatten(1).clamp(min=0)  # column by column, as in the paper

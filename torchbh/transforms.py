@@ -35,7 +35,9 @@ class CorrectShading(v2.Transform):
 
     def __init__(self, *, layer: ShadingCorrection | None = None, offset: float = 0.0) -> None:
         super().__init__()
-        self.layer = ShadingCorrection.pretrained().requires_grad_(False) if layer is None else layer
+        self.layer = (
+            ShadingCorrection.pretrained().requires_grad_(False) if layer is None else layer
+        )
         self.offset = offset
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:

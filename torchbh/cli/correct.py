@@ -64,7 +64,9 @@ class Corrector:
         self.arguments, self.max_pixels = arguments, arguments.max_megapixels * 1e6
         self.mask = arguments.mask and images.read_grey(arguments.mask, self.max_pixels) > 0
         if self.mask is not None and not self.mask.any():
-            raise ValueError(f"the mask {arguments.mask} is all black, which leaves out every pixel")
+            raise ValueError(
+                f"the mask {arguments.mask} is all black, which leaves out every pixel"
+            )
 
     @functools.cached_property
     def _model(self) -> "tuple[ShadingCorrection, torch.device]":
@@ -91,7 +93,7 @@ class Corrector:
         offset, as_float = self.arguments.offset, self.arguments.float
         own_format = images.format_of(source)
         large = source.stat().st_size > _LARGE_FILE
-        clipped, dropped, writers = 0.0, set(), {}
+        clipped, dropped, writers = 0.0, set[str](), {}
         with contextlib.ExitStack() as stack:
             for number, page in enumerate(images.read_pages(source, self.max_pixels)):
                 from torchbh.files import correction

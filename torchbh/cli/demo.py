@@ -62,5 +62,5 @@ def _poster(rng: Generator) -> Picture:
 
 
 def _lamp() -> Picture:
-    down, across = np.mgrid[: 1 : _SIDE * 1j, : 1 : _SIDE * 1j]  # type: ignore[misc]
+    down, across = np.mgrid[: 1 : _SIDE * 1j, : 1 : _SIDE * 1j]
     return 0.25 + 0.75 * np.exp(-2.5 * ((down - 0.25) ** 2 + (across - 0.2) ** 2))

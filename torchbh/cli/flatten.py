@@ -25,7 +25,8 @@ def run(arguments: argparse.Namespace) -> int:
             seed=arguments.seed,
             progress=sys.stderr.isatty(),
         )
-        scaled = (255 * flat / flat.max().clamp(min=1e-30)).clamp(min=0).round()
+        flat = flat - flat.min()  # stretched to the full range, as in the paper's figures
+        scaled = (255 * flat / flat.max().clamp(min=1e-30)).round()
         write(Page(scaled.movedim(0, -1).cpu().numpy().astype(np.uint8), "grey"))
     print(f"wrote {arguments.output}")
     return 0

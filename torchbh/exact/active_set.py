@@ -26,7 +26,9 @@ class ActiveSet:
             self.z, v = z.detach(), space.Q(z)
             self.p, self.q, slack = self._rows(z)
             a, b = point.a.clamp(min=0), point.b.clamp(min=0)
-            force = torch.where(self.curved, (a * self.p + b * self.q) / 2, a * space.problem.t.abs())
+            force = torch.where(
+                self.curved, (a * self.p + b * self.q) / 2, a * space.problem.t.abs()
+            )
             self.force = force * (force > slack)
             self.spring = STIFFNESS * self.force
 

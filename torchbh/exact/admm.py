@@ -52,7 +52,9 @@ def settings(problem: Problem, state: State, rho: float) -> tuple[Setting, ...]:
     """Constants suit a rescaled dense problem. Otherwise each penalty balances its own split."""
     penalties: list[tuple[Tensor | float, Tensor | float]] = [(rho, rho / 2)] * 2
     if not problem.dense:
-        penalties = [(rho * _balanced(s.alpha, s.Az), rho * _balanced(s.beta, s.Qz)) for s in state[:2]]
+        penalties = [
+            (rho * _balanced(s.alpha, s.Az), rho * _balanced(s.beta, s.Qz)) for s in state[:2]
+        ]
     chosen = [Setting(*pair, 1.0, RELAXATION) for pair in penalties]
     if problem.lam is not None:
         rho_xi = penalties[1][0]

@@ -47,7 +47,7 @@ def _orthonormal(A: Tensor, eps: float) -> Tensor:
     for axis in (-2, -1):
         A = A / torch.linalg.vector_norm(A, dim=axis, keepdim=True).clamp(min=1e-300)
     U, S, _ = torch.linalg.svd(A, full_matrices=False)
-    U = U * (S > max(eps, 1e-14) * S[..., :1]).unsqueeze(-2)
+    U = U * (max(eps, 1e-14) * S[..., :1] < S).unsqueeze(-2)
     return U * A.any(-1, keepdim=True)
 
 

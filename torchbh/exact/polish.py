@@ -16,9 +16,7 @@ _STEPS_PER_FACTOR = (1, 1, 3)  # the last factor is accurate enough to be used a
 _DUAL_STEPS = 3
 
 
-def polish(
-    problem: Problem, point: Point, support: tuple[Tensor, Tensor]
-) -> Point:
+def polish(problem: Problem, point: Point, support: tuple[Tensor, Tensor]) -> Point:
     """Fit h and m on the masks `support`, over the rows where `point.xi` is zero.
 
     Matrices are factorised in float32. Residuals are float64, and so is the result's accuracy.

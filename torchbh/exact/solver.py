@@ -144,10 +144,13 @@ def _start(problem: Problem, units: Units, warm: Solution | None, batch: torch.S
         raise TypeError(f"warm_start must be a Solution, got {type(warm).__name__}")
 
     parts = []
-    scales = (units.h, units.m, units.x, 1, 1, 1)
+    scales: tuple[Tensor | int, ...] = (units.h, units.m, units.x, 1, 1, 1)
     for old, size, unit in zip((warm.h, warm.m, warm.xi, *warm.duals), sizes, scales, strict=True):
         shape = (*batch, size)
-        if old.shape[-1] != size or checks.broadcast("shapes", warm_start=old.shape, y=shape) != shape:
+        if (
+            old.shape[-1] != size
+            or checks.broadcast("shapes", warm_start=old.shape, y=shape) != shape
+        ):
             raise ValueError(
                 f"warm_start must come from problems of the same shapes: expected {shape}, "
                 f"got {tuple(old.shape)}"

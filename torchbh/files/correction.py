@@ -1,8 +1,9 @@
-"""Apply a `ShadingCorrection` to a stored page, a strip at a time, so that it needs little memory."""
+"""Apply a `ShadingCorrection` to a stored page, a strip at a time to need little memory."""
 
 import dataclasses
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,7 +28,9 @@ class Field:
 
 
 @torch.inference_mode()
-def estimate(layer: ShadingCorrection, page: Page, mask: Array | None, offset: float, device: torch.device) -> Field:
+def estimate(
+    layer: ShadingCorrection, page: Page, mask: Array | None, offset: float, device: torch.device
+) -> Field:
     """The field that `layer.field` finds for the page when upright. `mask` is upright too."""
     height, width = page.pixels.shape[:2]
     if mask is not None:
@@ -56,10 +59,10 @@ def _reduce(page: Page, mask: Array | None, offset: float) -> Array:
         rows = slice(top, bottom)
         light = page.light(rows)
         weights = np.full(light.shape[-1], 1 / light.shape[-1], dtype)
-        tests = [page.visible(rows), None if mask is None else mask[rows]]
+        tests: list[Any] = [page.visible(rows), None if mask is None else mask[rows]]
         tests.append(np.isfinite(light).all(-1) if light.dtype.kind == "f" else None)
         if tests := [test for test in tests if test is not None]:
-            counted = np.logical_and.reduce(tests)  # type: ignore[arg-type]
+            counted = np.logical_and.reduce(tests)
             light, bands[1, band] = np.where(counted[..., None], light, 0), counted.mean(0)
         bands[0, band] = np.add.reduce(light, 0, dtype) @ (weights / (bottom - top))
     if offset:
@@ -95,7 +98,7 @@ def divide(page: Page, field: Field, offset: float, *, as_float: bool) -> tuple[
             # A value that was saturated already has nothing more to lose.
             beyond = np.flatnonzero((found > high) | (found < low))
             before = page.pixels[rows, :, : page.colours].reshape(-1)[beyond]
-            clipped += np.count_nonzero((before > low) & (before < high))
+            clipped += int(((before > low) & (before < high)).sum())
             found.clip(low, min(high, 2**62), out=found)  # 2^63 - 1 would round up, and wrap
         result.pixels[rows, :, : page.colours] = found
         if page.key is not None:

@@ -8,7 +8,7 @@ from PIL import ExifTags, Image
 from torchbh.files import palette
 from torchbh.files.page import Model, Page
 
-_MODELS: dict[str, Model] = {"CMYK": "cmyk"} | dict.fromkeys(("RGB", "RGBA", "RGBX"), "rgb")
+_MODELS: dict[str, Model] = {"CMYK": "cmyk", "RGB": "rgb", "RGBA": "rgb", "RGBX": "rgb"}
 _MODELS |= dict.fromkeys(("1", "L", "LA", "I", "F", "I;16", "I;16L", "I;16B", "I;16N"), "grey")
 
 

@@ -135,8 +135,8 @@ def _check_fits(shapes: dict[str, tuple[int, ...]]) -> None:
     needed, available = 8 * entries, psutil.virtual_memory().available
     if needed > available:
         raise ValueError(
-            f"the problem needs about {needed / 1e9:.3g} GB of memory, and {available / 1e9:.3g} GB "
-            "are available; split the batch, or use matrix-free operators from Python"
+            f"the problem needs about {needed / 1e9:.3g} GB of memory, and {available / 1e9:.3g} "
+            "GB are available; split the batch, or use matrix-free operators from Python"
         )
 
 

@@ -53,7 +53,9 @@ def _read_page(source: Any, max_pixels: float, imagej: bool) -> Page:
     if photometric == PHOTOMETRIC.YCBCR and source.compression == COMPRESSION.JPEG:
         photometric = PHOTOMETRIC.RGB  # as the decoder returns it
     if photometric not in (*_MODELS, PHOTOMETRIC.PALETTE):
-        raise ValueError(f"the colour model {getattr(photometric, 'name', photometric)} is not supported")
+        raise ValueError(
+            f"the colour model {getattr(photometric, 'name', photometric)} is not supported"
+        )
     if source.dtype is None or source.dtype.kind not in "buif" or source.imagedepth > 1:
         raise ValueError("only flat pictures with integer or real samples are supported")
     ends = np.add(source.dataoffsets, source.databytecounts)
@@ -122,8 +124,12 @@ def writer(file: BinaryIO, *, large: bool) -> Iterator[Callable[[Page], None]]:
         def append(page: Page) -> None:
             nonlocal tiff
             if tiff is None:
-                whole = page.native.get("tiff", {}).get("file", {}) | ({"bigtiff": True} if large else {})
-                tiff = stack.enter_context(tifffile.TiffWriter(file, ome=False, shaped=False, **whole))
+                whole = page.native.get("tiff", {}).get("file", {}) | (
+                    {"bigtiff": True} if large else {}
+                )
+                tiff = stack.enter_context(
+                    tifffile.TiffWriter(file, ome=False, shaped=False, **whole)
+                )
             _write_page(tiff, page)
 
         yield append
@@ -140,7 +146,10 @@ def _write_page(tiff: tifffile.TiffWriter, page: Page) -> None:
         options |= {"resolution": page.dpi, "resolutionunit": RESUNIT.INCH}
     options |= native.get("options", {})
     if page.orientation != 1:
-        options["extratags"] = [*options["extratags"], (_ORIENTATION, "H", 1, page.orientation, False)]
+        options["extratags"] = [
+            *options["extratags"],
+            (_ORIENTATION, "H", 1, page.orientation, False),
+        ]
     if page.bits and options.get("compression") == COMPRESSION.NONE:
         options["bitspersample"] = page.bits
     if pixels.dtype.kind == "f" and options.pop("colormap", None) is not None:
@@ -149,7 +158,10 @@ def _write_page(tiff: tifffile.TiffWriter, page: Page) -> None:
         index, colours = palette.quantise(pixels)
         colormap = np.zeros((3, 256), np.uint16)
         colormap[:, : len(colours)] = colours.T.astype(np.uint16) * 257
-        pixels, options = index[..., None], options | {"photometric": "palette", "colormap": colormap}
+        pixels, options = (
+            index[..., None],
+            options | {"photometric": "palette", "colormap": colormap},
+        )
 
     if pixels.shape[-1] == 1:
         pixels = pixels[..., 0]

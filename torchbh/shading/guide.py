@@ -1,5 +1,7 @@
 """A small U-Net that looks at the picture and sets the program's weights cell by cell."""
 
+import itertools
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -13,7 +15,7 @@ class Guide(nn.Module):
     def __init__(self, width: int, outputs: int) -> None:
         super().__init__()
         widths = [width, 4 * width // 3, 5 * width // 3, 2 * width]
-        pairs = list(zip(widths, widths[1:], strict=False))
+        pairs = list(itertools.pairwise(widths))
         self.pixels = nn.Conv2d(4, width // 2, 4, stride=2, padding=1)
         self.cells = nn.Conv2d(width // 2, width, 4, stride=2, padding=1)
         self.down = nn.ModuleList(

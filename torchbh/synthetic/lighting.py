@@ -119,7 +119,7 @@ def shaded_scenes(
     examples = []
     for _ in range(checks.count("count", count)):
         side = max(16, int(max(size) * rng.choice([0.5, 1, 1, 1, 1.25])))
-        clean = resize(np.rot90(source(rng, side), rng.integers(4)), *size)
+        clean = resize(np.rot90(source(rng, side), int(rng.integers(4))), *size)
         field = np.ones(size, "f") if rng.random() < unshaded else light(rng, *size)
         examples.append((expose(rng, clean * field), clean, field))
     return ShadedScenes(*torch.from_numpy(np.array(examples, "f")).unsqueeze(2).unbind(1))

@@ -1,6 +1,7 @@
 """Evenly lit scenes, drawn on a square canvas with values from 0 to about 1."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 from PIL import Image, ImageDraw
 from scipy import fft, ndimage, spatial
 
-Picture = NDArray[np.float32]
+Picture = NDArray[np.floating[Any]]
 
 
 def log_uniform(rng: Generator, low: float, high: float) -> float:
@@ -95,7 +96,9 @@ def cells(rng: Generator, n: int) -> Picture:
     """Soft blobs, often in clusters: glowing on a dim ground, or absorbing on a bright one."""
     crowding = np.exp(rng.uniform(0, 1.5) * noise(rng, n, rng.uniform(1.5, 5)))
     radius = log_uniform(rng, 0.005, 0.035) * n
-    seeds = rng.random((n, n)) < crowding / crowding.mean() * log_uniform(rng, 1e-3, 0.08) / radius**2
+    seeds = (
+        rng.random((n, n)) < crowding / crowding.mean() * log_uniform(rng, 1e-3, 0.08) / radius**2
+    )
     blobs = ndimage.gaussian_filter((seeds * rng.uniform(0.4, 1, (n, n))).astype("f"), radius)
     blobs = np.tanh((blobs * 2 * np.pi * radius**2 * 1.5) ** rng.uniform(1, 4))
     blobs *= np.exp(rng.uniform(0, 0.3) * noise(rng, n, n / 6))
@@ -125,7 +128,9 @@ def page(rng: Generator, n: int) -> Picture:
         height, width = (rng.uniform(0.2, 0.75, 2) * n).astype(int) + 1
         row, start = rng.integers(n - height + 1), rng.integers(n - width + 1)
         inset = resize(photograph(rng, n), height, width)
-        picture[row : row + height, start : start + width] = inset / max(1, np.quantile(inset, 0.97))
+        picture[row : row + height, start : start + width] = inset / np.quantile(inset, 0.97).clip(
+            1
+        )
     tilt = rng.normal(0, 3) * (rng.random() < 0.5)
     return np.array(Image.fromarray(picture).rotate(tilt, Image.Resampling.BILINEAR, fillcolor=1))
 
@@ -150,7 +155,9 @@ def photograph(rng: Generator, n: int) -> Picture:
         heights = rng.uniform(0.2, 0.8) + rng.normal(0, rng.uniform(0, 0.08), 9)
         draw.polygon([(0, n), *zip(np.linspace(0, n, 9), heights * n, strict=True), (n, n)], fill=1)
     centre, spread = rng.uniform(0.3, 0.7, 2), rng.uniform(0.12, 0.5)
-    sizes = np.sort(np.minimum(0.45, rng.uniform(0.25, 0.6) / np.sqrt(count) / rng.random(count) ** 0.6))
+    sizes = np.sort(
+        np.minimum(0.45, rng.uniform(0.25, 0.6) / np.sqrt(count) / rng.random(count) ** 0.6)
+    )
     for label, size in enumerate(sizes[::-1] * rng.uniform(0.4, 1), 2):
         place = (centre + spread * rng.normal(size=2)) * n
         corners = int(rng.choice([4, 5, 16]))
@@ -161,8 +168,12 @@ def photograph(rng: Generator, n: int) -> Picture:
         return rng.normal(0, deviation, count + 2).astype("f")[labels]
 
     log = each(rng.uniform(0.15, 0.8))
-    log += each(log_uniform(rng, 0.03, 0.35)) * noise(rng, n, rng.uniform(1, 4), rng.uniform(1.5, 2.5))
-    log += each(log_uniform(rng, 0.02, 0.3)) * noise(rng, n, rng.uniform(4, 20), rng.uniform(0.5, 1.5))
+    log += each(log_uniform(rng, 0.03, 0.35)) * noise(
+        rng, n, rng.uniform(1, 4), rng.uniform(1.5, 2.5)
+    )
+    log += each(log_uniform(rng, 0.02, 0.3)) * noise(
+        rng, n, rng.uniform(4, 20), rng.uniform(0.5, 1.5)
+    )
     log += log_uniform(rng, 0.015, 0.2) * noise(rng, n, rng.uniform(1, 3), rng.uniform(1.2, 2))
     return np.tanh(np.exp(log - np.median(log)) * rng.uniform(0.3, 0.8))
 

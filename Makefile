@@ -1,0 +1,34 @@
+# Each target makes its own environment in .venv.
+PYTHON ?= python3
+DEVICE ?= cpu
+BIN := .venv/bin
+
+.PHONY: demo test lint bench
+
+demo: .venv/.base
+	$(BIN)/torchbh demo
+
+test: .venv/.dev
+	$(BIN)/pytest
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.dev
+	$(BIN)/python -m benchmarks.solver --device $(DEVICE)
+	$(BIN)/python -m benchmarks.projection --device $(DEVICE)
+	$(BIN)/python -m benchmarks.sweep --device $(DEVICE)
+	$(BIN)/python -m benchmarks.shading --device $(DEVICE)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@ .venv/.base

@@ -1,0 +1,1 @@
+"""The experiments of the paper, and their extensions. Each writes into `results/`."""

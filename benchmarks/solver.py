@@ -1,0 +1,151 @@
+"""`torchbh.solve` beside the fastest of ECOS, SCS and Clarabel, and beside cvxpylayers.
+
+The peers solve one problem at a time on one thread, so a batch's time is that of a sample, scaled.
+Only their solver's own time counts. Ours is the whole call.
+"""
+
+import argparse
+import functools
+import time
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import torch
+from cvxpylayers.torch import CvxpyLayer
+from torch import Tensor
+
+import torchbh
+from benchmarks.reference import cone_solve, hyperbolas
+from benchmarks.timing import fastest, hardware, peak_growth, table
+from torchbh.dictionaries import gaussian
+from torchbh.synthetic import sparse_problems
+
+Problem = tuple[Tensor, Tensor, Tensor, Tensor]
+Size = tuple[int, int, int, int]
+SAMPLE = 12
+PEERS: dict[str, dict[str, Any]] = {
+    "ECOS": {},
+    "SCS": {"eps": 1e-6},
+    "CLARABEL": {"time_limit": 60.0},
+}
+
+
+def draw(count: int, L: int, K: int, S: int, device: str, noise: float = 0.0) -> Problem:
+    """y, B, C and t."""
+    B, C = (gaussian(L, K, seed=seed, dtype=torch.float64).to(device) for seed in (0, 1))
+    data = sparse_problems(B, C, count, sparsity=S, noise=noise)
+    return data.y, B, C, data.t
+
+
+def race(name: str, problem: Problem, variants: dict[str, dict[str, Any]]) -> list[list[str]]:
+    """One row for each variant of our call, all against the same peer."""
+    y, B, C, t = problem
+    lam = next(iter(variants.values())).get("lam")
+
+    def peer(solver: str, rows: range) -> list[Any]:
+        return [cone_solve(y[i], B, C, t[i], lam=lam, solver=solver, **PEERS[solver]) for i in rows]
+
+    trials = {solver: peer(solver, range(min(2, len(y)))) for solver in PEERS}
+    finished = [solver for solver in PEERS if trials[solver][0].status.startswith("optimal")]
+    solver = min(finished, key=lambda solver: sum(result.seconds for result in trials[solver]))
+    results = trials[solver] + peer(solver, range(2, min(SAMPLE, len(y))))
+    theirs = len(y) * np.mean([result.seconds for result in results])
+    optimum = torchbh.solve(*problem, lam=lam).objective[: len(results)].cpu().numpy()
+    their_error = abs([result.objective for result in results] / optimum - 1).max()
+
+    rows = []
+    for variant, options in variants.items():
+        run = functools.partial(torchbh.solve, *problem, **options)
+        solution = run()  # compiles, if asked to
+        assert solution.converged.all()
+        ours = fastest(run, 5)
+        errors = [f"{solution.gap.max():.0e}", f"{their_error:.0e}"]
+        rows.append(
+            [
+                name + variant,
+                f"{ours:.3f}",
+                f"{solver} {theirs:.2f}",
+                f"{theirs / ours:.0f}",
+                *errors,
+            ]
+        )
+    return rows
+
+
+def backward_row(device: str) -> list[str]:
+    y, B, C, t = draw(64, 140, 200, 10, device, noise=0.05)
+    (L, K), sample = B.shape, 4
+    h, m, xi, w, x = map(cp.Variable, (K, K, L, L, L))
+    sign_w, sign_x, root = (cp.Parameter(L) for _ in range(3))
+    constraints = [w == B.cpu().numpy() @ h, x == C.cpu().numpy() @ m + xi]
+    constraints.append(hyperbolas(cp.multiply(sign_w, w), cp.multiply(sign_x, x), root))
+    program = cp.Problem(cp.Minimize(cp.norm1(h) + cp.norm1(m) + cp.norm1(xi)), constraints)
+    layer = CvxpyLayer(program, [sign_w, sign_x, root], [h])
+
+    def gradient() -> Tensor:
+        given = y.clone().requires_grad_()
+        return torch.autograd.grad(torchbh.solve(given, B, C, t, lam=1.0).h.sum(), given)[0]
+
+    ours, found = fastest(gradient), gradient()[:sample].cpu()
+    timings = []
+    for options in ({"solve_method": "ECOS"}, {"solve_method": "SCS", "eps": 1e-6}):
+        given, signs = y[:sample].cpu().requires_grad_(), t[:sample].cpu()
+        start = time.perf_counter()
+        (answer,) = layer(
+            signs, signs * given.detach().sign(), given.abs().sqrt(), solver_args=options
+        )
+        (expected,) = torch.autograd.grad(answer.sum(), given)
+        seconds = (time.perf_counter() - start) * len(y) / sample
+        timings.append((seconds, options["solve_method"], (found - expected).norm() / found.norm()))
+    theirs, solver, difference = min(timings)
+    gap = torchbh.solve(y, B, C, t, lam=1.0).gap.max()
+    return [
+        *("Forward and backward, 64 noisy", f"{ours:.3f}", f"cvxpylayers ({solver}) {theirs:.2f}"),
+        *(f"{theirs / ours:.0f}", f"{gap:.0e}", f"{difference:.0e} (gradient)"),
+    ]
+
+
+def growth_row(name: str, small: Size, large: Size, device: str) -> list[str]:
+    times, peaks = [], []
+    for size in (small, large):
+        times.append(fastest(functools.partial(torchbh.solve, *draw(*size, device))))
+        setup = (
+            "import torchbh; from benchmarks.solver import draw\n"
+            f"torchbh.solve(*draw(2, 60, 40, 3, {device!r})); problem = draw(*{size}, {device!r})"
+        )
+        peaks.append(peak_growth(setup, "torchbh.solve(*problem)"))
+    return [name, f"{times[1] / times[0]:.1f}", f"{peaks[1] / peaks[0]:.1f}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+    arguments = parser.parse_args()
+    torch.set_num_threads(arguments.threads)
+    device = arguments.device
+    modes: dict[str, dict[str, Any]] = {"": {}, ", compiled": {"compile": True}}
+    noisy = {"": {"lam": 1.0, "tol": 1e-6}}
+    rows = [
+        *race("256 problems, L = 140, K = N = 200, S = 10", draw(256, 140, 200, 10, device), modes),
+        *race("One such problem", draw(1, 140, 200, 10, device), {"": {}}),
+        *race(
+            "One problem, L = 500, K = N = 1,000, S = 25", draw(1, 500, 1000, 25, device), {"": {}}
+        ),
+        *race(
+            "256 problems, 5% noise, slack, tol 1e-6", draw(256, 140, 200, 10, device, 0.05), noisy
+        ),
+        backward_row(device),
+    ]
+    heads = ["Work", "Ours, s", "Peer, s", "Ratio", "Our largest gap", "Peer's error"]
+    print(f"{hardware(device)}; each peer solve on 1 thread", table(heads, rows), sep="\n\n")
+    growth = [
+        growth_row("Batch from 256 to 2,560", (256, 140, 200, 10), (2560, 140, 200, 10), device),
+        growth_row("L from 140 to 1,400", (256, 140, 200, 10), (256, 1400, 200, 10), device),
+    ]
+    print("", table(["Tenfold", "Time grows by", "Peak memory grows by"], growth), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

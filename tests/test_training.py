@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from torch.testing import assert_close
+
+from tests.helpers import ROOT, python, shaded
+from torchbh import BranchHull, ShadingCorrection
+from torchbh.synthetic import recovery_error, shaded_scenes, sparse_problems
+from train.export import export
+from train.shading import ShadingData
+
+BRIEF = ["--trainer.max_epochs=1", "--data.batches_per_epoch=2", "--data.validation_batches=1"]
+
+
+def fit(config, folder, *options):
+    arguments = [f"--config=configs/{config}.yaml", f"--trainer.default_root_dir={folder}"]
+    done = python("-m", "train", "fit", *arguments, "--trainer.accelerator=cpu", *options)
+    assert done.returncode == 0, done.stderr
+    return torch.load(folder / "last.ckpt", weights_only=True)
+
+
+def test_smoke_run_logs_exports_and_resumes(tmp_path):
+    every_epoch = (
+        "{class_path: ModelCheckpoint, init_args: {dirpath: %s, save_top_k: -1, save_last: true}}"
+    )
+    whole = fit("smoke", tmp_path, f"--trainer.callbacks=[{every_epoch % tmp_path}]")
+    assert "val_error" in next(tmp_path.rglob("metrics.csv")).read_text()
+    assert len(list(tmp_path.glob("previews/*.png"))) == 2
+
+    resumed = fit("smoke", tmp_path / "again", f"--ckpt_path={tmp_path / 'epoch=0-step=10.ckpt'}")
+    assert resumed["global_step"] == 20
+    assert_close(resumed["state_dict"], whole["state_dict"])
+
+    assert (
+        python("-m", "train", "export", tmp_path / "last.ckpt", "-o", tmp_path / "w.pt").returncode
+        == 0
+    )
+    layer = ShadingCorrection.pretrained(tmp_path / "w.pt")
+    assert_close(layer.state_dict(prefix="net."), whole["state_dict"])
+
+
+def test_two_processes_train_on_a_folder_of_images(tmp_path):
+    Image.fromarray((255 * shaded()).astype(np.uint8)).save(tmp_path / "a.png")
+    options = ["--trainer.devices=2", "--trainer.strategy=ddp", f"--data.images={tmp_path}"]
+    assert fit("smoke", tmp_path / "run", *options)["global_step"] == 10
+
+
+def test_own_dictionaries(tmp_path):
+    B = np.random.default_rng(0).standard_normal((30, 12)).astype("f")
+    np.savez(tmp_path / "d.npz", B=B, C=B[::-1])
+    fit("robust", tmp_path, *BRIEF, f"--model.dictionaries={tmp_path / 'd.npz'}")
+    export(tmp_path / "last.ckpt", tmp_path / "w.pt")
+    net = BranchHull.pretrained(tmp_path / "w.pt")
+    assert (net.B.numpy() == B).all() and net.schedule.log_lam.any()
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.stem)
+def test_every_config_builds(path, monkeypatch):
+    from lightning.pytorch import Trainer
+
+    from train import cli
+
+    built = []
+    monkeypatch.setattr(Trainer, "fit", lambda _, model, **options: built.append(model))
+    monkeypatch.setattr(torch, "set_flush_denormal", bool)
+    monkeypatch.setattr("sys.argv", ["train", "fit", f"--config={path}", "--threads=null"])
+    cli.main()
+    assert list(built[0].net.parameters())
+
+
+def test_no_batch_repeats_and_validation_is_fixed():
+    def batches(loader):
+        return {batch[0].numpy().tobytes() for batch in loader}
+
+    options = {"size": 32, "batch_size": 2, "batches_per_epoch": 4, "validation_batches": 2}
+    one, other = ShadingData(num_workers=2, **options), ShadingData(seed=1, **options)
+    validation = batches(one.val_dataloader())
+    assert validation == batches(other.val_dataloader())
+    assert (
+        len(batches(one.train_dataloader()) | batches(other.train_dataloader()) | validation) == 10
+    )
+
+
+def test_synthetic_data_follow_their_seed():
+    first = shaded_scenes(60, size=(40, 56), seed=3)
+    assert_close(first, shaded_scenes(60, size=(40, 56), seed=3), rtol=0, atol=0)
+    assert all(v.min() >= 0 and v.max() <= 1 + 1e-6 for v in first) and first.fields.min() > 0
+
+    B = torch.randn(100, 30)
+    data = sparse_problems(B, B, 5, sparsity=4, values="gaussian", flipped=0.03)
+    assert ((data.y * (data.h @ B.T) * (data.m @ B.T) < 0).sum(-1) == 3).all()
+    assert ((data.h != 0).sum(-1) == 4).all()
+
+
+def test_recovery_error_is_that_of_the_outer_product():
+    h, m, true_h, true_m = torch.randn(4, 9)
+    expected = (h.outer(m) - true_h.outer(true_m)).norm() / true_h.outer(true_m).norm()
+    assert_close(recovery_error(h, m, true_h, true_m), expected)

@@ -1,0 +1,55 @@
+import pytest
+import torch
+
+from tests.helpers import ROOT, problems
+from torchbh import BranchHull, ShadingCorrection
+
+SHIPPED = ROOT / "torchbh/shading/pretrained.pt"
+
+
+def test_networks_come_back_from_their_files(tmp_path):
+    B, C, data = problems()
+    net = BranchHull(B, C, torch.eye(40).double(), 0.5, learnable=True, per_split=True)
+    torch.nn.init.normal_(net.schedule.splits, std=0.1)
+    for original in (net, BranchHull.paper(B, C)):
+        original.save(tmp_path / "net.pt")
+        loaded = BranchHull.pretrained(tmp_path / "net.pt")
+        assert torch.equal(loaded(data.y, data.t).h, original(data.y, data.t).h)
+    with pytest.raises(ValueError, match="holds weights for BranchHull, not for ShadingCorrection"):
+        ShadingCorrection.pretrained(tmp_path / "net.pt")
+
+
+def test_shipped_weights_are_small_and_leave_the_seed_alone():
+    state = torch.get_rng_state()
+    ShadingCorrection.pretrained()
+    assert SHIPPED.stat().st_size < 1e6 and torch.equal(torch.get_rng_state(), state)
+
+
+class Trap:
+    def __reduce__(self):
+        return pytest.fail, ("the file ran code",)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"version": 2}, "upgrade torchbh"),
+        ({"format": None, "state_dict": {}}, "python -m train export"),
+        ({"state": {}}, "is damaged"),
+        ({"config": {"grid": -1}}, "is damaged"),
+        ({"extra": Trap()}, "is not a torchbh weights file"),
+    ],
+)
+def test_wrong_files_are_named(tmp_path, change, message):
+    torch.save(torch.load(SHIPPED, weights_only=True) | change, tmp_path / "w.pt")
+    with pytest.raises(ValueError, match=message):
+        ShadingCorrection.pretrained(tmp_path / "w.pt")
+
+
+def test_damaged_bytes_are_noticed(tmp_path):
+    data = SHIPPED.read_bytes()
+    middle = len(data) // 2
+    for damaged in (b"", data[:middle], data[:middle] + bytes(200) + data[middle + 200 :]):
+        (tmp_path / "w.pt").write_bytes(damaged)
+        with pytest.raises(ValueError, match="is damaged"):
+            ShadingCorrection.pretrained(tmp_path / "w.pt")
