@@ -11,8 +11,8 @@ from benchmarks.timing import table
 from torchbh import BranchHull
 from torchbh.synthetic.sparse import SparseProblems, recovery_error, sparse_problems
 
-RHOS = (0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0, 4.0, 8.0)
-LAMS = (0.1, 0.2, 0.3, 0.5, 0.7, 1.0, 2.0)
+RHOS = (0.5, 1.0, 1.4, 2.0, 3.0, 4.0, 8.0)
+LAMS = (0.3, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0, 5.0, 10.0)
 
 
 def trained(config: str, *, per_split: bool = True) -> BranchHull:

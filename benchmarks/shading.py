@@ -52,8 +52,13 @@ def blur(images: Tensor, sigma: int) -> Tensor:
 def best(
     method: Callable[[Tensor, int], Tensor], data: ShadedScenes, *options: int
 ) -> tuple[float, int]:
-    """The least mean error over `options`, and the option that gave it."""
-    return min((mean_error(method(data.images, option), data), option) for option in options)
+    """The least mean error, and the option that gave it. Stops after two in a row are worse."""
+    tried: list[tuple[float, int]] = []
+    for option in options:
+        tried.append((mean_error(method(data.images, option), data), option))
+        if min(tried) not in tried[-2:]:
+            break
+    return min(tried)
 
 
 def mean_error(estimate: Tensor, data: ShadedScenes) -> float:
@@ -69,16 +74,19 @@ def main() -> None:
     layer = ShadingCorrection.pretrained(arguments.weights).to(arguments.device)
     fixed = ShadingCorrection().to(arguments.device)
     sets = {
-        "Drawn scenes": shaded_scenes(96, size=SIZE, unshaded=0, seed=0),
-        "Seven real pictures": photographs(PICTURES, 8),
-        "Nine more real pictures": photographs(MORE_PICTURES, 4),
-        "Drawn scenes, unshaded": shaded_scenes(48, size=SIZE, unshaded=1, seed=1),
+        "Drawn scenes": shaded_scenes(48, size=SIZE, unshaded=0, seed=0),
+        "Seven real pictures": photographs(PICTURES, 4),
+        "Nine more real pictures": photographs(MORE_PICTURES, 2),
+        "Drawn scenes, unshaded": shaded_scenes(24, size=SIZE, unshaded=1, seed=1),
     }
     rows, best_levels = [], []
     for name, data in sets.items():
         images = data.images.to(arguments.device)
         ours, plain = (mean_error(net.field(images), data) for net in (layer, fixed))
-        (peer, levels), (blurred, sigma) = best(n4, data, 1, 2, 3, 4), best(blur, data, 16, 32, 64)
+        (peer, levels), (blurred, sigma) = (
+            best(n4, data, 1, 2, 3, 4, 5),
+            best(blur, data, 128, 64, 32, 16),
+        )
         nothing = mean_error(torch.ones_like(data.fields), data)
         peers = [f"{peer:.3f} ({levels})", f"{blurred:.3f} ({sigma})", f"{nothing:.3f}"]
         rows.append([name, f"{ours:.3f}", f"{plain:.3f}", *peers, f"{ours / peer:.2f}"])
@@ -89,8 +97,8 @@ def main() -> None:
     batch = sets["Drawn scenes"].images[:32]
     ours = fastest(functools.partial(layer, batch.to(arguments.device)), 7) / len(batch)
     print(f"\nOne {SIZE[0]} x {SIZE[1]} image in a batch of {len(batch)}: {1e3 * ours:.1f} ms")
-    for levels in sorted({*best_levels[:2], 4}):
-        peer = fastest(functools.partial(n4, batch, levels), 1) / len(batch)
+    for levels in sorted({1, *best_levels[:2]}):
+        peer = fastest(functools.partial(n4, batch[:8], levels), 1) / 8
         print(f"N4 with {levels} level(s): {1e3 * peer:.0f} ms, {peer / ours:.0f} times as long")
 
 

@@ -7,4 +7,4 @@ model:
 data:
   class_path: train.sparse.SparseData
   init_args: {sparsity: 5, flipped: 0.03, batch_size: 32, batches_per_epoch: 200}
-trainer: {max_epochs: 6, default_root_dir: runs/robust}
+trainer: {max_epochs: 4, default_root_dir: runs/robust}

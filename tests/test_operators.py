@@ -75,7 +75,7 @@ def test_dominant_wavelets_hold_the_signal():
 
 
 def test_bessel_columns_follow_the_papers_formula():
-    A, z = dictionaries.bessel(15, 2), abs(np.random.default_rng(0).standard_normal(3))
+    A, z = dictionaries.bessel(15, 2, seed=0), abs(np.random.default_rng(0).standard_normal(3))
     order = (-9 + np.arange(15)) / (6 + 0.1 * z[0]) + 5 * z[1]
     assert (A[:, 0] == 1).all()
     np.testing.assert_allclose(A[:, 1], scipy.special.jv(order, 0.1 + 10 * z[2]), rtol=1e-6)

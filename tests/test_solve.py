@@ -78,8 +78,8 @@ def test_total_variation_matches_cvxpy():
 
 def test_total_variation_matrix_free(matrix_free):
     y, (B, C, P), dense = total_variation(0.1)
-    solution = solve(y, B, C, P=P, lam=2.0)
-    assert_optimal(solution, y, *dense[:2], torch.ones_like(y), rtol=1e-4, P=dense[2], lam=2.0)
+    solution = solve(y, B, C, P=P, lam=2.0, tol=1e-5)
+    assert_optimal(solution, y, *dense[:2], torch.ones_like(y), rtol=1e-5, P=dense[2], lam=2.0)
 
 
 def test_a_program_without_a_minimiser_does_not_converge():

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 from tests.helpers import ROOT, python, shaded
 from torchbh import BranchHull, ShadingCorrection
 from torchbh.synthetic import recovery_error, shaded_scenes, sparse_problems
+from train import cli
 from train.export import export
 from train.shading import ShadingData
 
@@ -57,12 +58,8 @@ def test_own_dictionaries(tmp_path):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.stem)
 def test_every_config_builds(path, monkeypatch):
-    from lightning.pytorch import Trainer
-
-    from train import cli
-
     built = []
-    monkeypatch.setattr(Trainer, "fit", lambda _, model, **options: built.append(model))
+    monkeypatch.setattr(cli.Cli, "_run_subcommand", lambda self, _: built.append(self.model))
     monkeypatch.setattr(torch, "set_flush_denormal", bool)
     monkeypatch.setattr("sys.argv", ["train", "fit", f"--config={path}", "--threads=null"])
     cli.main()

@@ -1,4 +1,7 @@
-"""Dense dictionaries for B and C. Each function returns (L, columns) in the default dtype."""
+"""Dense dictionaries for B and C. Each function returns (L, columns) in the default dtype.
+
+Those that are random follow `torch.manual_seed`, unless they are given a seed of their own.
+"""
 
 import math
 import warnings
@@ -17,10 +20,12 @@ __all__ = ["bessel", "dct", "gaussian", "polynomial", "wavelet"]
 Shape = int | tuple[int, int]  # of a signal, or of an image that is flattened row by row
 
 
-def gaussian(L: int, columns: int, *, seed: int = 0, dtype: torch.dtype | None = None) -> Tensor:
+def gaussian(
+    L: int, columns: int, *, seed: int | None = None, dtype: torch.dtype | None = None
+) -> Tensor:
     """Independent N(0, 1 / L) entries, as in the paper's phase portrait."""
     size = checks.count("L", L), checks.count("columns", columns)
-    return _tensor(np.random.default_rng(seed).standard_normal(size) / math.sqrt(L), dtype)
+    return _tensor(_generator(seed).standard_normal(size) / math.sqrt(L), dtype)
 
 
 def dct(
@@ -28,7 +33,7 @@ def dct(
     columns: int,
     *,
     select: str = "lowest",
-    seed: int = 0,
+    seed: int | None = None,
     dtype: torch.dtype | None = None,
 ) -> Tensor:
     """Orthonormal DCT-II atoms: the constant one, then the "lowest" or a "random" choice."""
@@ -37,7 +42,7 @@ def dct(
     if select == "lowest":
         index = np.argsort(np.hypot(*np.indices((height, width))), None, stable=True)[:columns]
     else:
-        others = np.random.default_rng(seed).choice(height * width - 1, columns - 1, replace=False)
+        others = _generator(seed).choice(height * width - 1, columns - 1, replace=False)
         index = np.append(0, 1 + others)
     like = torch.empty(0, dtype=torch.float64)
     down, across = (
@@ -47,10 +52,12 @@ def dct(
     return _tensor((down[:, None] * across).reshape(-1, columns), dtype)
 
 
-def bessel(L: int, columns: int, *, seed: int = 0, dtype: torch.dtype | None = None) -> Tensor:
+def bessel(
+    L: int, columns: int, *, seed: int | None = None, dtype: torch.dtype | None = None
+) -> Tensor:
     """The paper's: a column of ones, then Bessel functions `J` along their order, at random."""
     g = np.linspace(-9, 5, checks.count("L", L))[:, None]
-    z = abs(np.random.default_rng(seed).standard_normal((3, checks.count("columns", columns) - 1)))
+    z = abs(_generator(seed).standard_normal((3, checks.count("columns", columns) - 1)))
     atoms = special.jv(g / (6 + 0.1 * z[0]) + 5 * z[1], 0.1 + 10 * z[2])
     return _tensor(np.column_stack([np.ones(L), atoms]), dtype)
 
@@ -123,6 +130,10 @@ def _sides(shape: Shape, columns: int) -> tuple[int, int]:
     if checks.count("columns", columns) > L:
         raise ValueError(f"columns must be at most the signal's length, {L}, got {columns}")
     return height, width
+
+
+def _generator(seed: int | None) -> np.random.Generator:
+    return np.random.default_rng(int(torch.randint(2**62, ())) if seed is None else seed)
 
 
 def _tensor(array: np.ndarray, dtype: torch.dtype | None) -> Tensor:

@@ -168,7 +168,13 @@ class BranchHull(nn.Module):
         Neither `rho` nor anything learned plays a part.
         """
         return solve_factorised(
-            *(y, t, (self.B, self.C, self.P), self._factors(y), self.lam, tol, max_iter),
+            y,
+            t,
+            (self.B, self.C, self.P),
+            self._factors(y),
+            self.lam,
+            tol,
+            max_iter,
             norm=self.norm,
             projection=self.projection,
             warm_start=warm_start,

@@ -42,8 +42,8 @@ class CorrectShading(v2.Transform):
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, PIL.Image.Image):
-            page, device = pillow.to_page(inpt), self.layer.estimator.C.down.device
-            field = correction.estimate(self.layer, page, None, self.offset, device)
+            page = pillow.to_page(inpt)
+            field = correction.estimate(self.layer, page, None, self.offset)
             result, _ = correction.divide(page, field, self.offset, as_float=False)
             return pillow.to_image(result, like=inpt)
         if isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
@@ -55,7 +55,7 @@ class CorrectShading(v2.Transform):
 
     def _correct(self, images: Tensor) -> Tensor:
         layer = self.layer
-        if layer.estimator.C.down.device != images.device:
+        if next(layer.buffers()).device != images.device:
             layer.to(images.device)
         with torch.set_grad_enabled(images.requires_grad and torch.is_grad_enabled()):
             if images.is_floating_point():

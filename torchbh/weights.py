@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from torchbh.files.atomic import replacing
+from torchbh.atomic import replacing
 
 FORMAT = "torchbh-weights"
 VERSION = 1

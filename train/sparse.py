@@ -56,7 +56,12 @@ class SparseTask(Task):
         else:
             maps = {name: A.float() for name, A in read_dictionaries(Path(dictionaries)).items()}
         self.net = BranchHull(
-            *(maps["B"], maps["C"], maps.get("P"), lam, rho, num_layers),
+            maps["B"],
+            maps["C"],
+            maps.get("P"),
+            lam,
+            rho,
+            num_layers,
             learnable=True,
             per_split=per_split,
             checkpoint=checkpoint,

@@ -34,7 +34,9 @@ def main() -> None:
         errors: dict[str, list[float]] = {name: [] for name in solvers}
         for level in tqdm(levels, kind):
             data = sparse_problems(
-                *(B, C, 2 if arguments.quick else 21),
+                B,
+                C,
+                2 if arguments.quick else 21,
                 sparsity=5,
                 values="gaussian",
                 noise=level * (kind == "noise"),

@@ -19,8 +19,6 @@ from torchbh.files import images
 from torchbh.files.preview import side_by_side
 
 if TYPE_CHECKING:
-    import torch
-
     from torchbh.shading.layer import ShadingCorrection
 
 NOTICEABLE_CLIPPING = 0.002
@@ -69,12 +67,12 @@ class Corrector:
             )
 
     @functools.cached_property
-    def _model(self) -> "tuple[ShadingCorrection, torch.device]":
+    def _layer(self) -> "ShadingCorrection":
         from torchbh.shading.layer import ShadingCorrection
 
         try:
             device = common.device(self.arguments.device)
-            return ShadingCorrection.pretrained(self.arguments.weights).to(device), device
+            return ShadingCorrection.pretrained(self.arguments.weights).to(device)
         except (OSError, ValueError) as error:
             raise SetupError(common.describe(error)) from error
 
@@ -98,8 +96,7 @@ class Corrector:
             for number, page in enumerate(images.read_pages(source, self.max_pixels)):
                 from torchbh.files import correction
 
-                layer, device = self._model
-                field = correction.estimate(layer, page, self.mask, offset, device)
+                field = correction.estimate(self._layer, page, self.mask, offset)
                 result, share = correction.divide(page, field, offset, as_float=as_float)
                 clipped, dropped = max(clipped, share), dropped | set(page.dropped)
 

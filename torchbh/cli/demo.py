@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
     scene, lamp = _poster(rng), _lamp()
     lit = 255 * scene * lamp + rng.normal(0, 1, scene.shape)
     before = Page(lit.round().clip(0, 255).astype(np.uint8)[..., None], "grey")
-    field = correction.estimate(ShadingCorrection.pretrained().to(device), before, None, 0, device)
+    field = correction.estimate(ShadingCorrection.pretrained().to(device), before, None, 0)
     after, _ = correction.divide(before, field, 0, as_float=False)
     found = correction.field_page(before, field).pixels
     with images.writer(output) as write:

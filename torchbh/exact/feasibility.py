@@ -9,7 +9,7 @@ infeasibility: `a >= 0`, `A^T a = 0` and `e^T a > 0` (Farkas).
 import torch
 from torch import Tensor
 
-from torchbh.exact.newton import cholesky, cholesky_solve
+from torchbh.exact.cholesky import cholesky, cholesky_solve
 from torchbh.exact.problem import Point, Problem
 from torchbh.linear import Factor
 from torchbh.operators import Identity, Linear, adjoint, apply, conjugate_gradients

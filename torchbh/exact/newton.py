@@ -1,10 +1,11 @@
-"""The Newton system in (h, m, xi), shared by the interior-point method and the gradients."""
+"""The Newton system in (h, m, xi), shared by the interior-point method and the active set."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbh.exact.cholesky import cholesky, cholesky_solve
 from torchbh.exact.columns import Columns
 from torchbh.exact.problem import Point, Problem
 from torchbh.operators import adjoint, apply
@@ -128,26 +129,6 @@ class NewtonSystem:
         if space.problem.lam is not None:
             xi = xi / self.pivot - self.from_w * space.B(h) - self.from_x * space.C(m)
         return space.join(h, m, xi)
-
-
-def cholesky(matrix: Tensor) -> Tensor:
-    """The factor of a semidefinite batch, whose diagonal is raised in place until it has one."""
-    eps, diagonal = torch.finfo(matrix.dtype).eps, matrix.diagonal(dim1=-2, dim2=-1)
-    diagonal.mul_(1 + 4 * eps).add_(1e-30)
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    for damping in (1e2, 1e4, 1e7):
-        rows = failed.nonzero()[:, 0]
-        if len(rows) == 0:
-            break
-        diagonal[rows] = diagonal[rows] * (1 + damping * eps) + eps * diagonal[rows].amin(-1, True)
-        factor[rows], failed[rows] = torch.linalg.cholesky_ex(matrix[rows])
-    return factor
-
-
-def cholesky_solve(factor: Tensor, rhs: Tensor) -> Tensor:
-    """Unlike `torch.cholesky_solve`, this does not copy the factor."""
-    half = torch.linalg.solve_triangular(factor, rhs.to(factor.dtype).unsqueeze(-1), upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(-1).to(rhs.dtype)
 
 
 def chunks(space: Restricted) -> tuple[Tensor, ...]:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchbh.exact.certificate import balance
+from torchbh.exact.cholesky import cholesky, cholesky_solve
 from torchbh.exact.columns import Columns
-from torchbh.exact.newton import Restricted, cholesky, cholesky_solve
+from torchbh.exact.newton import Restricted
 from torchbh.exact.problem import Point, Problem
 
 _STEPS_PER_FACTOR = (1, 1, 3)  # the last factor is accurate enough to be used again

@@ -163,7 +163,9 @@ def prepare(
     worth = unit if norm == "l1" else unit**2
     units = Units(unit / pi, unit, unit * beta / pi, unit * gamma, worth)
     problem = Problem(
-        *(B, C, P),
+        B,
+        C,
+        P,
         factors=(
             refit(factors[0], B, P, beta, pi),
             refit(factors[1], C, Identity(C.shape[-1]), gamma, y.new_ones(1)),

@@ -67,7 +67,13 @@ def solve(
     """
     checks.choice("norm", norm, NORMS)
     return solve_factorised(
-        *(y, t, inputs.dictionaries(B, C, P), (None, None), lam, tol, max_iter),
+        y,
+        t,
+        inputs.dictionaries(B, C, P),
+        (None, None),
+        lam,
+        tol,
+        max_iter,
         norm=norm,
         projection=METHODS[0],
         warm_start=warm_start,
@@ -116,7 +122,7 @@ def solve_factorised(
 def _default_tol(y: Tensor, maps: tuple[Linear, Linear, Linear]) -> float:
     matrix_free = stays_matrix_free(*maps)
     if matrix_free and not isinstance(maps[2], Identity):
-        return 1e-4
+        return 1e-3  # ADMM alone closes the gap of total variation only slowly
     if y.dtype != torch.float64:
         return 1e-5
     return 1e-11 if matrix_free else TOL  # there, no polish supplies the last digits

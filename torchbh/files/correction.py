@@ -28,11 +28,9 @@ class Field:
 
 
 @torch.inference_mode()
-def estimate(
-    layer: ShadingCorrection, page: Page, mask: Array | None, offset: float, device: torch.device
-) -> Field:
+def estimate(layer: ShadingCorrection, page: Page, mask: Array | None, offset: float) -> Field:
     """The field that `layer.field` finds for the page when upright. `mask` is upright too."""
-    height, width = page.pixels.shape[:2]
+    (height, width), device = page.pixels.shape[:2], next(layer.buffers()).device
     if mask is not None:
         shown = upright(page.pixels, page.orientation).shape[:2]
         if mask.shape != shown:

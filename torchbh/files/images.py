@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from torchbh.atomic import replacing
 from torchbh.files import jpeg, png, tiff
-from torchbh.files.atomic import replacing
 from torchbh.files.page import Array, Page, upright
 
 MAX_PIXELS = 250e6

@@ -1,6 +1,7 @@
 """JPEG, through Pillow."""
 
 import dataclasses
+import struct
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
@@ -20,6 +21,8 @@ def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
     info = image.info
     options: dict[str, Any] = {k: info[k] for k in ("xmp", "comment", "progressive") if k in info}
     options["subsampling"] = JpegImagePlugin.get_sampling(image)
+    captions = (data for name, data in image.applist if name == "APP13")  # IPTC
+    options["extra"] = b"".join(struct.pack(">HH", 0xFFED, len(v) + 2) + v for v in captions)
     if max(map(max, image.quantization.values())) < _COARSEST_STEP:
         options |= {"qtables": image.quantization, "quality": -1}
     page = dataclasses.replace(

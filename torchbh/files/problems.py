@@ -13,7 +13,7 @@ import torch
 from numpy.lib import format as npy
 from torch import Tensor
 
-from torchbh.files.atomic import replacing
+from torchbh.atomic import replacing
 from torchbh.solution import Solution, Status
 
 RESULT_VERSION = 1

@@ -188,7 +188,7 @@ def section(rng: Generator, n: int) -> Picture:
     """A slice through a body, on black: a rim around a few kinds of folded tissue."""
     radius = _roundness(rng, n)
     folds = noise(rng, n, log_uniform(rng, 2, 14)) + rng.uniform(0, 4) * (radius - 0.6)
-    picture = rng.uniform(0.15, 1, 4)[np.digitize(folds, np.sort(rng.normal(0, 1, 3)))]
+    picture: Picture = rng.uniform(0.15, 1, 4)[np.digitize(folds, np.sort(rng.normal(0, 1, 3)))]
     if rng.random() < 0.4:
         picture = regions(rng, n)
     picture = np.where(radius > rng.uniform(0.85, 1.05), rng.uniform(0.1, 1.5), picture)
