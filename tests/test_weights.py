@@ -1,5 +1,7 @@
+import numpy as np
 import pytest
 import torch
+from torch.testing import assert_close
 
 from tests.helpers import ROOT, problems
 from torchbh import BranchHull, ShadingCorrection
@@ -17,6 +19,15 @@ def test_networks_come_back_from_their_files(tmp_path):
         assert torch.equal(loaded(data.y, data.t).h, original(data.y, data.t).h)
     with pytest.raises(ValueError, match="holds weights for BranchHull, not for ShadingCorrection"):
         ShadingCorrection.pretrained(tmp_path / "net.pt")
+
+
+def test_files_of_version_1_give_what_they_gave():
+    folder = ROOT / "tests/stored/v1"
+    with np.load(folder / "outputs.npz") as file:
+        stored = {name: torch.from_numpy(value) for name, value in file.items()}
+    field = ShadingCorrection.pretrained(folder / "shading.pt").field(stored["image"])
+    h = BranchHull.pretrained(folder / "network.pt")(stored["y"], stored["t"]).h
+    assert_close((field, h), (stored["field"], stored["h"]), rtol=1e-4, atol=1e-5)
 
 
 def test_shipped_weights_are_small_and_leave_the_seed_alone():

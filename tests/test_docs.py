@@ -1,0 +1,85 @@
+"""The examples in the README and the manual run as written."""
+
+import re
+import runpy
+import shlex
+import shutil
+
+import numpy as np
+import pytest
+import scipy.io
+from PIL import Image
+
+from tests.helpers import ROOT, problems, python, shaded
+from torchbh.cli import main
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TORCHRUN = ["-m", "torch.distributed.run", "--local-addr=127.0.0.1"]
+
+
+@pytest.fixture
+def workspace(tmp_path, monkeypatch):
+    """A folder with the files that the examples name."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    shutil.copytree(ROOT / "configs", "configs")
+    (tmp_path / "scans").mkdir()
+    for name in ("photo.jpg", "cells.tif", "well.png", "scans/a.png", "scans/b.tif"):
+        Image.fromarray((255 * shaded()).astype(np.uint8)).save(name)
+    B, C, data = problems()
+    arrays = {"y": data.y.numpy(), "B": B.numpy(), "C": C.numpy(), "t": data.t.numpy()}
+    np.savez("problem.npz", **arrays)
+    scipy.io.savemat("problem.mat", arrays)
+    return tmp_path
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, workspace):
+    names = {}
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+            continue
+        for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines()):
+            if program == "torchbh":
+                assert main(arguments) == 0
+            elif program in ("python", "torchrun"):
+                done = python(
+                    *(TORCHRUN if program == "torchrun" else []), *arguments, cwd=workspace
+                )
+                assert done.returncode == 0, done.stderr
+            else:  # set-up, which is how these tests come to run at all
+                assert program in ("make", "pip")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
+        assert (page.parent / target).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+            assert anchor in [
+                title.lower().replace("'", "").replace(" ", "-") for title in headings
+            ]
+
+
+def run(script, monkeypatch, *arguments):
+    monkeypatch.setattr("sys.argv", [script, *arguments])
+    runpy.run_path(str(ROOT / script), run_name="__main__")
+
+
+@pytest.mark.parametrize("name", ["phase_portrait", "noise", "images", "l1_versus_l2"])
+def test_paper_experiments_write_their_figures(name, workspace, monkeypatch):
+    run(f"benchmarks/paper/{name}.py", monkeypatch, "--quick")
+    assert len(list(workspace.glob("results/*.png"))) == 1
+
+
+def test_sweep_distortion_is_removed(workspace, monkeypatch, capsys):
+    run("docs/examples/sweep_distortion.py", monkeypatch)
+    *raw, recovered = map(float, re.findall(r"error ([\d.]+)", capsys.readouterr().out))
+    assert recovered < min(raw) / 5
+
+
+def test_classifier_example_reports_every_model(monkeypatch, capsys):
+    run("docs/examples/classifier.py", monkeypatch, "--quick")
+    assert capsys.readouterr().out.count("±") == 8
