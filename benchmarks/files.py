@@ -41,6 +41,7 @@ def main() -> None:
 
         many = folder_of(root / "many", 30, 3264, 2448)
         ours = fastest(functools.partial(torchbh, command(many)))
+        # The peer does one file at a time; the command may overlap two.
         peer = fastest(functools.partial(recode, many, root / "out"))
 
         start_up = (

@@ -191,8 +191,9 @@ def test_every_orientation_gives_the_upright_correction(tmp_path, orientation):
     np.testing.assert_allclose(shown[1], by_the_layer(shown[0]), atol=0.6)
 
 
-def test_large_pictures_get_the_layers_correction(tmp_path):
-    pixels = (255 * shaded(1100, 1500, 1)[..., 0]).astype(np.uint8)
+@pytest.mark.parametrize("shape", [(1100, 1500, 1), (2301, 2500, 3)])
+def test_large_pictures_get_the_layers_correction(tmp_path, shape):
+    pixels = (255 * shaded(*shape).squeeze()).astype(np.uint8)
     tifffile.imwrite(tmp_path / "a.tif", pixels)
     np.testing.assert_allclose(
         tifffile.imread(correct(tmp_path / "a.tif")), by_the_layer(pixels), atol=1

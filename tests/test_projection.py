@@ -109,6 +109,12 @@ def test_one_bad_entry_spoils_no_other(method, bad):
     assert torch.equal(found[:, 3:], expected[:, 3:])
 
 
+def test_large_inputs_give_what_their_parts_give():
+    x, w, y, xi = torch.randn(4, 3, 30_000)
+    whole = project(x, w, y[0], xi=xi)
+    assert_close(tuple(v[2] for v in whole), project(x[2], w[2], y[0], xi=xi[2]))
+
+
 def test_shapes_broadcast_and_dtype_is_kept():
     x, w = project(torch.randn(5, 3).half().T, torch.randn(2, 1, 1).half(), torch.ones(5).half())
     assert x.shape == w.shape == (2, 3, 5) and x.dtype == torch.float16

@@ -5,6 +5,7 @@ With `p = t w` and `q = s t x` every branch is the same set, `p q >= |y|, p > 0`
 where `r >= 1` is the only positive root of `r^4 - a r^3 + b r - 1`.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, overload
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from torchbh import checks
 
 METHODS = ("newton", "companion")
+_CPU_CHUNK = 2**16  # entries that stay in the cache through all the passes over them
 
 
 class Branches(NamedTuple):
@@ -73,10 +75,19 @@ def project(
     shape = checks.broadcast("shapes", **{name: v.shape for name, v in given.items()})
 
     working = torch.promote_types(dtype, torch.float32)
-    x, w, y, *slack, t = (v.to(working).expand(shape) for v in given.values())
+    arguments = [v.to(working).expand(shape) for v in given.values()]
+    if x.is_cpu and shape.numel() > _CPU_CHUNK and not torch.compiler.is_compiling():
+        chunks = zip(*(v.reshape(-1).split(_CPU_CHUNK) for v in arguments), strict=True)
+        results = zip(*(_project(chunk, method) for chunk in chunks), strict=True)
+        return tuple(torch.cat(parts).view(shape).to(dtype) for parts in results)
+    return tuple(v.to(dtype) for v in _project(arguments, method))
+
+
+def _project(arguments: Sequence[Tensor], method: str) -> tuple[Tensor, ...]:
+    x, w, y, *slack, t = arguments
     branches = Branches.of(y, t)
     if not slack:
-        return tuple(v.to(dtype) for v in project_pair(x, w, branches, 1, method))
+        return project_pair(x, w, branches, 1, method)
 
     total = x + slack[0]
     new_total, new_w = project_pair(total, w, branches, 2, method)
@@ -87,7 +98,7 @@ def project(
     move = torch.where(large, from_w, (new_total - total) / 2)
     inside = (y.sign() * total * w >= y.abs()) & (t * w >= 0)  # these stay put, to the last bit
     moved = ((x, x + move), (w, new_w), (slack[0], slack[0] + move))
-    return tuple(torch.where(inside, old, new).to(dtype) for old, new in moved)
+    return tuple(torch.where(inside, old, new) for old, new in moved)
 
 
 def project_pair(

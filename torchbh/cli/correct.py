@@ -5,9 +5,11 @@ import collections
 import contextlib
 import datetime
 import functools
+import itertools
 import os
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -30,17 +32,22 @@ def run(arguments: argparse.Namespace) -> int:
         raise ValueError("--overwrite and --resume contradict each other; choose one")
     jobs, ignored = plan(arguments)
     rank, ranks = _rank()
-    mine, counts = jobs[rank::ranks], collections.Counter[str]()
-    corrector = Corrector(arguments)
+    mine, corrector = jobs[rank::ranks], Corrector(arguments)
     hidden = arguments.quiet or len(mine) < 2 or rank > 0
-    for job in tqdm(mine, unit="file", disable=hidden or None):
-        try:
-            counts[corrector.do(job)] += 1
-        except SetupError:
-            raise
-        except Exception as error:  # whatever is wrong with one file, the others are done
-            _tell(job.source, common.describe(error).removeprefix(f"{job.source}: "), "error")
-            counts["failed"] += 1
+    # Most of a JPEG's time goes to its codec, which uses one core, so two run side by side. Other
+    # files may be long stacks: alone, and in this thread, they stay lean and can be interrupted.
+    photos = [job for job in mine if images.FORMATS.get(job.source.suffix.lower()) == "jpeg"]
+    others = [job for job in mine if images.FORMATS.get(job.source.suffix.lower()) != "jpeg"]
+    pool = ThreadPoolExecutor(2)
+    try:
+        outcomes = itertools.chain(
+            pool.map(corrector.attempt, photos), map(corrector.attempt, others)
+        )
+        counts = collections.Counter(
+            tqdm(outcomes, total=len(mine), unit="file", disable=hidden or None)
+        )
+    finally:
+        pool.shutdown(cancel_futures=True)
 
     if len(jobs) > 1 or not counts["failed"]:
         summary = ", ".join(f"{counts[name]} {name}" for name in ("corrected", "skipped", "failed"))
@@ -56,7 +63,7 @@ class SetupError(ValueError):
 
 
 class Corrector:
-    """Does one job at a time. torch loads with the first good page, so a refusal is quick."""
+    """Does the jobs. torch loads with the first good page, so a refusal is quick."""
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments, self.max_pixels = arguments, arguments.max_megapixels * 1e6
@@ -76,7 +83,17 @@ class Corrector:
         except (OSError, ValueError) as error:
             raise SetupError(common.describe(error)) from error
 
-    def do(self, job: Job) -> str:
+    def attempt(self, job: Job) -> str:
+        """Returns "corrected", "skipped" or "failed"."""
+        try:
+            return self._do(job)
+        except SetupError:
+            raise
+        except Exception as error:  # whatever is wrong with one file, the others are done
+            _tell(job.source, common.describe(error).removeprefix(f"{job.source}: "), "error")
+            return "failed"
+
+    def _do(self, job: Job) -> str:
         wanted = job.outputs
         if not self.arguments.overwrite:
             existing = [path for path in wanted.values() if path.exists()]

@@ -13,7 +13,7 @@ from torch.nn import functional as F
 from torchbh.files.page import Array, Page, as_stored, upright
 from torchbh.shading.layer import ShadingCorrection, mean_keeping_gain, series
 
-_REDUCED_SIDE = 640  # larger pages are averaged down to this before the layer sees them
+_REDUCED_SIDE = 512  # larger pages are averaged down to this before the layer sees them
 _STRIP_VALUES = 2**18
 
 
@@ -23,8 +23,24 @@ class Field:
     def __init__(self, grid: Tensor, height: int, width: int) -> None:
         self._down, self._across = series(grid, height, width)
 
-    def __getitem__(self, rows: slice) -> Tensor:
+    def __getitem__(self, rows: slice | Tensor) -> Tensor:
         return (self._down[rows] @ self._across).exp_()
+
+    def strips(self, channels: int) -> Iterator[tuple[slice, Tensor]]:
+        """Some rows at a time, repeated for each channel: broadcasting over 3 is far slower."""
+        height, width = len(self._down), self._across.shape[1]
+        step = max(1, _STRIP_VALUES // (width * channels))
+        done = 0
+        if 8 <= step <= height / 64:  # across so thin a strip, a cubic is as good as exact
+            nodes = torch.tensor([0, step // 4, step - 1 - step // 4, step - 1])
+            powers = torch.linalg.vander(torch.linspace(-1, 1, step, dtype=torch.float64), N=4)
+            cubic = (powers @ powers[nodes].inverse()).to(self._down)
+            for tops in torch.arange(0, height - step + 1, step).split(16):
+                for known in torch.stack([self[tops[:, None] + nodes]] * channels, -1):
+                    yield slice(done, done + step), (cubic @ known.flatten(1)).view(step, width, -1)
+                    done += step
+        for rows in (slice(top, top + step) for top in range(done, height, step)):
+            yield rows, torch.stack([self[rows]] * channels, -1)
 
 
 @torch.inference_mode()
@@ -50,7 +66,16 @@ def estimate(layer: ShadingCorrection, page: Page, mask: Array | None, offset: f
 def _reduce(page: Page, mask: Array | None, offset: float) -> Array:
     """The means of the counted brightness and of what counts, over blocks: (h, w, 2)."""
     height, width = page.pixels.shape[:2]
-    edges = np.linspace(0, height, min(height, _REDUCED_SIDE) + 1).round().astype(int)
+    size = min(height, _REDUCED_SIDE), min(width, _REDUCED_SIDE)
+    plain = page.model == "rgb" and not page.extras and page.key is None and mask is None
+    if plain and page.pixels.dtype == np.uint8 and page.pixels.flags.writeable:
+        # The common case, a photograph, has a vectorised kernel.
+        colours = torch.from_numpy(page.pixels)[None].movedim(-1, 1)
+        small = F.interpolate(colours, size, mode="bilinear", antialias=True)[0].float()
+        grey = ((small[0] + small[1] + small[2]) / 3 - offset).clamp_(min=0)
+        return torch.stack([grey, torch.ones_like(grey)], -1).numpy()
+
+    edges = np.linspace(0, height, size[0] + 1).round().astype(int)
     dtype = np.result_type(page.pixels.dtype, np.float32)
     bands = np.ones((2, len(edges) - 1, width), dtype)
     for band, (top, bottom) in enumerate(itertools.pairwise(edges)):
@@ -65,7 +90,7 @@ def _reduce(page: Page, mask: Array | None, offset: float) -> Array:
         bands[0, band] = np.add.reduce(light, 0, dtype) @ (weights / (bottom - top))
     if offset:
         bands[0] -= offset * bands[1]
-    blocks = F.adaptive_avg_pool1d(torch.from_numpy(bands), min(width, _REDUCED_SIDE))
+    blocks = F.adaptive_avg_pool1d(torch.from_numpy(bands), size[1])
     return blocks.clamp_(min=0).movedim(0, -1).numpy()
 
 
@@ -84,15 +109,16 @@ def divide(page: Page, field: Field, offset: float, *, as_float: bool) -> tuple[
     low, high = result.limits
     result.pixels[..., page.colours :] = page.pixels[..., page.colours :]
 
-    clipped = 0
-    for rows in _strips(page):
-        lighting = field[rows]
+    clipped, may_sink = 0, low < 0 or offset != 0 or page.model not in ("grey", "rgb")
+    for rows, lighting in field.strips(page.colours):
         values = torch.from_numpy(page.pixels[rows, :, : page.colours].astype(working))
         values = _divide(values.to(lighting.device), lighting, page, offset)
         if result.pixels.dtype.kind != "f":
             values.round_()
         found = values.cpu().numpy()
-        if result.pixels.dtype != working and not low <= found.min() <= found.max() <= high:
+        if result.pixels.dtype != working and (
+            found.max() > high or (may_sink and found.min() < low)
+        ):
             # A value that was saturated already has nothing more to lose.
             beyond = np.flatnonzero((found > high) | (found < low))
             before = page.pixels[rows, :, : page.colours].reshape(-1)[beyond]
@@ -108,11 +134,10 @@ def _divide(values: Tensor, field: Tensor, page: Page, offset: float) -> Tensor:
     if page.model == "cmyk":
         # The light is (1 - C)(1 - K): the black ink gives what it can, the colours the rest.
         paper = page.white - values
-        wanted = paper[..., 3] / field
+        wanted = paper[..., 3] / field[..., 3]
         paper[..., 3] = wanted.clamp(max=page.white)
         paper[..., :3] *= (wanted / page.white).clamp(min=1)[..., None]
         return page.white - paper
-    field = torch.stack([field] * values.shape[-1], -1)  # broadcasting over 3 channels is slower
     black = page.white - offset if page.model == "inverted" else offset
     return values.sub_(black).div_(field).add_(black) if black else values.div_(field)
 
@@ -123,12 +148,6 @@ def _keep_transparency(page: Page, result: Page, rows: slice) -> None:
     assert was is not None and now is not None
     result.pixels[rows][~now & was] ^= 1
     result.pixels[rows][~was] = page.key
-
-
-def _strips(page: Page) -> Iterator[slice]:
-    height, width, channels = page.pixels.shape
-    rows = max(1, _STRIP_VALUES // (width * channels))
-    return (slice(top, top + rows) for top in range(0, height, rows))
 
 
 @torch.inference_mode()
