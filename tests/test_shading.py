@@ -151,8 +151,9 @@ def test_the_dct_recipe_gives_two_levels():
     line = torch.linspace(-1, 1, 32)
     pad = (line.abs() < 0.35) & (line.abs() < 0.35)[:, None]
     picture = (1 - 0.35 * (line**2 + line[:, None] ** 2)) * torch.where(pad, 0.05, 1)
-    flat = flatten(picture[None], iterations=1500)[0]
-    assert flat[~pad].std() < 0.01 * flat.max() and flat[pad].max() < 0.7 * flat[~pad].min()
+    flat = flatten(picture[None])[0]
+    step = flat[~pad].mean() - flat[pad].mean()
+    assert step > 0.02 and max(flat[~pad].std(), flat[pad].std()) < 1e-3 * step
 
 
 def test_recipes_agree_between_projections(image):

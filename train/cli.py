@@ -37,6 +37,7 @@ def main() -> None:
     # Data are drawn in the training process by choice, and nothing accumulates across epochs.
     warnings.filterwarnings("ignore", ".*does not have many workers.*")
     warnings.filterwarnings("ignore", ".*Checkpoint directory .* exists and is not empty.*")
+    warnings.filterwarnings("ignore", ".*will use `CSVLogger` as the default logger.*")
     torch.set_flush_denormal(True)  # vanishing gradients would slow a CPU severalfold
     defaults: dict[str, Any] = {
         "reload_dataloaders_every_n_epochs": 1,  # each epoch draws new examples

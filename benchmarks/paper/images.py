@@ -56,7 +56,7 @@ def main() -> None:
             "default correction": layer(image),
         }
         for axes, (title, panel) in zip(row, panels.items(), strict=True):
-            axes.imshow(panel[0].cpu(), cmap="gray")
+            axes.imshow(panel[0].cpu().numpy(), cmap="gray")
             axes.set(title=title, xticks=[], yticks=[])
     figure.savefig(arguments.output / "paper-images.png")
     print(f"wrote {arguments.output / 'paper-images.png'}")

@@ -78,10 +78,9 @@ def main() -> None:
     panels = {f"frame {j + 1}": frames[j] for j in (0, FRAMES // 2, FRAMES - 1)}
     panels |= {"recovered": solution.h, "true": truth}
     for axes, (title, panel) in zip(figure.subplots(1, 5), panels.items(), strict=True):
-        limit, signed = panel.abs().max(), title.startswith("frame")
-        axes.imshow(
-            panel.view(SIDE, SIDE), "RdBu" if signed else "gray", vmin=-limit * signed, vmax=limit
-        )
+        picture, signed = panel.view(SIDE, SIDE).numpy(), title.startswith("frame")
+        limit = abs(picture).max()
+        axes.imshow(picture, "RdBu" if signed else "gray", vmin=-limit * signed, vmax=limit)
         axes.set(title=title, xticks=[], yticks=[])
     output.mkdir(parents=True, exist_ok=True)
     figure.savefig(output / "sweep-distortion.png")

@@ -4,6 +4,8 @@ Each such constraint is a stiff spring. Newton's method on the springs, with the
 updated, reaches the optimum to rounding; the same linear system gives the optimum's gradients.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -38,18 +40,21 @@ class ActiveSet:
             self.d = torch.where(self.at_zero, STIFFNESS, 1 / STIFFNESS + 2 * self.squared.to(v))
 
     def system(self, rows: Tensor | slice = slice(None)) -> NewtonSystem:
-        """The Jacobian of minus `imbalance`, for these problems."""
+        """The Jacobian of minus the imbalance, for these problems."""
         bend = self.curved * self.force + self.spring
         blocks = (bend / self.p**2, self.spring / (self.p * self.q), bend / self.q**2, self.d)
         return NewtonSystem(self.space.select(rows), *(block[rows] for block in blocks))
 
-    def imbalance(self) -> Tensor:
-        """The constraints' pull on z, less the objective's. Autograd can follow it to the data."""
-        p, q, force, g = self._multipliers(self.z, self.force, self.share)
-        # At the optimum the springs are at rest. What stretch they show is rounding, magnified.
-        force = force - force.detach() + self.force
-        resting = torch.where(self.squared, g, self.share * self.weight).detach()
-        return self._imbalance(p, q, force, g - g.detach() + resting)
+    def change(self, solve: Callable[[Tensor], Tensor]) -> Tensor:
+        """Zero, with the optimum's gradients, if `solve` is zero with the gradients of `system`.
+
+        The second step, with the multipliers updated, takes back what the springs gave way.
+        """
+        first = solve(self._imbalance(*self._at_rest(self.z, self.force, self.share)))
+        z = self.z + first
+        _, _, force, g = self._at_rest(z, self.force, self.share)
+        share = torch.where(self.at_zero, g / self.weight, self.share)
+        return first + solve(self._imbalance(*self._at_rest(z, force, share)))
 
     def optimum(self) -> Point:
         """The point that meets the conditions. It is optimal if the active set was right."""
@@ -81,5 +86,12 @@ class ActiveSet:
         g = torch.where(self.squared, 2 * v, share * self.weight + self.at_zero * self.d * v)
         return p, q, force - self.spring * slack, g
 
+    def _at_rest(self, z: Tensor, force: Tensor, share: Tensor) -> tuple[Tensor, ...]:
+        """At the optimum, what stretch the springs show is rounding: keep only its gradient."""
+        p, q, force, g = self._multipliers(z, force, share)
+        resting = torch.where(self.squared, g, self.share * self.weight).detach()
+        return p, q, force - force.detach() + self.force, g - g.detach() + resting
+
     def _imbalance(self, p: Tensor, q: Tensor, force: Tensor, g: Tensor) -> Tensor:
+        """The constraints' pull on z, less the objective's."""
         return self.space.E_adjoint(force / p, force / q) - self.space.Q_adjoint(g)

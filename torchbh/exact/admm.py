@@ -22,8 +22,14 @@ def iterate(
     program = problem.program(dtype, projection)
     state = state_at(problem, program, point)
     chosen = settings(problem, state, rho)
-    worth_compiling = len(problem.y) >= _SMALLEST_COMPILED_BATCH or not problem.dense
-    advance = _compiled_step() if compiled and worth_compiling else step
+    advance: Callable[[Program, State, tuple[Setting, ...]], State] = step
+    if compiled and (len(problem.y) >= _SMALLEST_COMPILED_BATCH or not problem.dense):
+        advance, device = _compiled_step(), problem.y.device
+        # Numbers would be compiled in, and the next round's would compile again.
+        chosen = tuple(
+            Setting(*(torch.as_tensor(v, dtype=dtype, device=device) for v in setting))
+            for setting in chosen
+        )
     for _ in range(count):
         state = advance(program, state, chosen)
 

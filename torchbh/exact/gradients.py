@@ -53,7 +53,7 @@ def _through_optimality(problem: Problem, point: Point) -> Sequence[Tensor]:
     def solve(grad: Tensor) -> Tensor:
         return torch.cat([active.system(rows).solve(grad[rows]) for rows in chunks(space)])
 
-    change = _Implicit.apply(active.imbalance(), solve)
+    change = active.change(lambda imbalance: _Implicit.apply(imbalance, solve))
     return space.unpack(change, point.a, point.b, active.share)[:3]
 
 
