@@ -1,7 +1,7 @@
 """`torchbh.solve` beside the fastest of ECOS, SCS and Clarabel, and beside cvxpylayers.
 
 The peers solve one problem at a time on one thread, so a batch's time is that of a sample, scaled.
-Only their solver's own time counts. Ours is the whole call.
+Only their solver's own time counts. Ours is the whole call, and the median of several.
 """
 
 import argparse
@@ -59,14 +59,14 @@ def race(name: str, problem: Problem, variants: dict[str, dict[str, Any]]) -> li
         run = functools.partial(torchbh.solve, *problem, **options)
         solution = run()  # compiles, if asked to
         assert solution.converged.all()
-        ours = fastest(run, 5)
+        ours = np.median([fastest(run, 1) for _ in range(7)])
         errors = [f"{solution.gap.max():.0e}", f"{their_error:.0e}"]
         rows.append(
             [
                 name + variant,
                 f"{ours:.3f}",
                 f"{solver} {theirs:.2f}",
-                f"{theirs / ours:.0f}",
+                f"{theirs / ours:.1f}",
                 *errors,
             ]
         )
@@ -87,7 +87,16 @@ def backward_row(device: str) -> list[str]:
         given = y.clone().requires_grad_()
         return torch.autograd.grad(torchbh.solve(given, B, C, t, lam=1.0).h.sum(), given)[0]
 
-    ours, found = fastest(gradient), gradient()[:sample].cpu()
+    change = 1e-7 * y * torch.arange(L, device=device).cos()
+    ends = [torchbh.solve(y + sign * change, B, C, t, lam=1.0).h.sum(-1) for sign in (1, -1)]
+    expected = ((ends[0] - ends[1]) / 2)[:sample].cpu()
+
+    def error(gradient: Tensor) -> str:
+        """Against finite differences."""
+        found = (gradient[:sample].cpu() * change[:sample].cpu()).sum(-1)
+        return f"{(found - expected).norm() / expected.norm():.0e} (gradient)"
+
+    ours = np.median([fastest(gradient, 1) for _ in range(3)])
     timings = []
     for options in ({"solve_method": "ECOS"}, {"solve_method": "SCS", "eps": 1e-6}):
         given, signs = y[:sample].cpu().requires_grad_(), t[:sample].cpu()
@@ -95,14 +104,13 @@ def backward_row(device: str) -> list[str]:
         (answer,) = layer(
             signs, signs * given.detach().sign(), given.abs().sqrt(), solver_args=options
         )
-        (expected,) = torch.autograd.grad(answer.sum(), given)
+        (found,) = torch.autograd.grad(answer.sum(), given)
         seconds = (time.perf_counter() - start) * len(y) / sample
-        timings.append((seconds, options["solve_method"], (found - expected).norm() / found.norm()))
-    theirs, solver, difference = min(timings)
-    gap = torchbh.solve(y, B, C, t, lam=1.0).gap.max()
+        timings.append((seconds, options["solve_method"], error(found)))
+    theirs, solver, their_error = min(timings)
     return [
         *("Forward and backward, 64 noisy", f"{ours:.3f}", f"cvxpylayers ({solver}) {theirs:.2f}"),
-        *(f"{theirs / ours:.0f}", f"{gap:.0e}", f"{difference:.0e} (gradient)"),
+        *(f"{theirs / ours:.1f}", error(gradient()), their_error),
     ]
 
 

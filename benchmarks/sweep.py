@@ -1,4 +1,4 @@
-"""Varied seeded problems against CVXPY: is a converged answer ever wrong?"""
+"""Seeded problems against CVXPY: is a converged answer ever wrong, or a recovery missed?"""
 
 import argparse
 import collections
@@ -11,6 +11,7 @@ from scipy.optimize import linprog
 from tqdm import trange
 
 import torchbh
+from benchmarks.paper.common import SUCCESS, fresh_problems
 from benchmarks.reference import Reference, cone_solve
 
 
@@ -105,19 +106,38 @@ def verdict(seed: int, *, device: str = "cpu", dtype: torch.dtype = torch.float6
     return "WRONG: objective off" if off else "feasible, CONVERGED"
 
 
+def boundary(device: str, count: int = 200) -> str:
+    """Near the recovery boundary, how many of the problems that ECOS recovers do we?"""
+    B, C, truth = fresh_problems(60, 120, 6, count, device)
+    solution = torchbh.solve(truth.y, B, C, truth.t)
+    pairs = torch.cat([truth.h, truth.m], -1).cpu().numpy()
+    ours = torch.cat([solution.h, solution.m], -1).cpu().numpy()
+    answers = (cone_solve(*one, solver="ECOS") for one in zip(truth.y, B, C, truth.t, strict=True))
+    theirs = np.array([np.concatenate([answer.h, answer.m]) for answer in answers])
+    recovered = np.linalg.norm(theirs - pairs, axis=1) < 1e-4
+    exact = np.linalg.norm(ours - pairs, axis=1) < SUCCESS
+    return (
+        f"L = 60, K = N = 120, S = 6: ECOS recovers {recovered.sum()} of {count} to 1e-4, "
+        f"and torchbh {(recovered & exact).sum()} of those to {SUCCESS}"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=500)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
     arguments = parser.parse_args()
+    device, dtype = arguments.device, getattr(torch, arguments.dtype)
     seeds = collections.defaultdict(list)
     for seed in trange(
         arguments.first_seed, arguments.first_seed + arguments.problems, disable=None
     ):
-        seeds[verdict(seed, device=arguments.device)].append(seed)
+        seeds[verdict(seed, device=device, dtype=dtype)].append(seed)
     for name, found in sorted(seeds.items()):
         print(f"{len(found):4d}  {name}", f"(seeds {found})" if len(found) <= 12 else "")
+    print(boundary(device))
 
 
 if __name__ == "__main__":

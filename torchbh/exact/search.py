@@ -29,7 +29,7 @@ class Round(NamedTuple):
 
 
 # A small rho finds the support soonest; a larger one then settles the duals.
-DENSE_ROUNDS = (Round(20, 1.0, 0.1), Round(15, 2.0, 0.02), Round(25, 4.0, 0.005))
+DENSE_ROUNDS = (Round(14, 1.0, 0.1), Round(18, 2.0, 0.02), Round(28, 4.0, 0.005))
 MATRIX_FREE_ROUND = Round(50, 4.0)
 WORKING_SETS = (0.5, 1.0)  # columns of each dictionary, as shares of L, before all are used
 
@@ -47,6 +47,7 @@ class Search:
         self.iterations = torch.zeros_like(finite, dtype=torch.long)
         self.status = torch.where(finite, Status.MAX_ITER.value, Status.NOT_FINITE.value)
 
+    @torch.inference_mode()  # results are written into the ordinary tensors made above
     def run(self, *, warm: bool, projection: str, compiled: bool) -> None:
         if len(rows := self._open(~self.problem.y.any(-1))):  # y = 0 is solved by zero
             self._offer(rows, Point(*(torch.zeros_like(v[rows]) for v in self.latest)))
