@@ -16,7 +16,7 @@ from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 import torchbh
-from benchmarks.reference import cone_solve, hyperbolas
+from benchmarks.reference import Reference, cone_solve, hyperbolas
 from benchmarks.timing import fastest, hardware, peak_growth, table
 from torchbh.dictionaries import gaussian
 from torchbh.synthetic import sparse_problems
@@ -43,8 +43,15 @@ def race(name: str, problem: Problem, variants: dict[str, dict[str, Any]]) -> li
     y, B, C, t = problem
     lam = next(iter(variants.values())).get("lam")
 
-    def peer(solver: str, rows: range) -> list[Any]:
-        return [cone_solve(y[i], B, C, t[i], lam=lam, solver=solver, **PEERS[solver]) for i in rows]
+    def answer(solver: str, i: int) -> Reference:
+        """A short solve runs twice, so that a hiccup of the machine does not count against it."""
+        run = functools.partial(cone_solve, y[i], B, C, t[i], lam=lam, solver=solver)
+        first = run(**PEERS[solver])
+        both = [first, run(**PEERS[solver])] if first.seconds < 2 else [first]
+        return min(both, key=lambda result: result.seconds)
+
+    def peer(solver: str, rows: range) -> list[Reference]:
+        return [answer(solver, i) for i in rows]
 
     trials = {solver: peer(solver, range(min(2, len(y)))) for solver in PEERS}
     finished = [solver for solver in PEERS if trials[solver][0].status.startswith("optimal")]

@@ -44,8 +44,8 @@ def main() -> None:
     axes = figure.subplots()
     mesh = axes.pcolormesh(Ls, Ns, counts.T / TRIALS, cmap="gray", vmin=0, vmax=1)
     line = [sample_bound(N // 20, N // 20, N, N) for N in Ns]
-    axes.plot(line, Ns, "r", scalex=False, label=r"$L = 0.25\,(S_1 + S_2) \log^2(K + N)$")
-    axes.set(xlabel="measurements L", ylabel="K = N = 20 S")
+    axes.plot(line, Ns, "r", label=r"$L = 0.25\,(S_1 + S_2) \log^2(K + N)$")
+    axes.set(xlabel="measurements L", ylabel="K = N = 20 S", xlim=(Ls[0] - 2, Ls[-1] + 2))
     axes.legend(loc="upper left")
     figure.colorbar(mesh, label="share recovered to 1e-10")
     figure.savefig(path.with_suffix(".png"))
