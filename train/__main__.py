@@ -9,5 +9,7 @@ if __name__ == "__main__":
         else:
             from train.cli import main
         main()
+    except UnicodeDecodeError as error:
+        sys.exit(f"train: error: save the config as UTF-8 ({error})")
     except (OSError, ValueError) as error:
         sys.exit(f"train: error: {error}")
