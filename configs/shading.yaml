@@ -1,4 +1,4 @@
-# The shipped weights: within an hour on two CPU cores.
+# The shipped weights. docs/benchmarks.md gives the training time.
 config_version: 1
 seed_everything: 0
 threads: 1 # the other core draws scenes
