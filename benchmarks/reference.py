@@ -5,8 +5,12 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
+
+from torchbh.operators import Operator, as_matrix, is_identity
 
 Array = NDArray[np.float64]
 
@@ -21,29 +25,45 @@ class Reference(NamedTuple):
 
 def cone_solve(
     y: Tensor,
-    B: Tensor,
-    C: Tensor,
-    t: Tensor,
-    P: Tensor | None = None,
+    B: Any,
+    C: Any,
+    t: Tensor | None = None,
+    P: Any = None,
     lam: float | None = None,
     *,
     norm: str = "l1",
     solver: str = "CLARABEL",
+    equilibrate: bool = False,
     **options: Any,
 ) -> Reference:
-    """Solve one problem as a second-order cone program."""
-    y_, B_, C_, t_ = (v.detach().cpu().double().numpy() for v in (y, B, C, t))
-    h, m = cp.Variable(B_.shape[1]), cp.Variable(C_.shape[1])
+    """Solve one problem as a second-order cone program. Sparse maps stay sparse.
+
+    With `equilibrate`, the solver's unknowns are those of columns of unit length.
+    """
+    y_ = on_host(y)
+    t_ = np.ones_like(y_) if t is None else on_host(t)
+    constraints = []
+
+    def signal(A: Any) -> tuple[Any, Any]:
+        """z, and `A z` as a variable of its own, so that A enters the solver's matrix once."""
+        z: Any = cp.Variable(A.shape[1])
+        if is_identity(A):
+            return z, z
+        A, image = on_host(A), cp.Variable(A.shape[0])
+        if equilibrate:
+            lengths = np.sqrt((A * A).sum(0))
+            z = cp.multiply(1 / np.where(lengths > 0, lengths, 1), z)
+        constraints.append(image == A @ z)
+        return z, image
+
+    (h, w), (m, x) = signal(B), signal(C)
     size = cp.norm1 if norm == "l1" else cp.sum_squares
-    cost = size(h if P is None else P.detach().cpu().double().numpy() @ h) + size(m)
-    # With w and x as variables of their own, each dictionary enters the solver's matrix once.
-    w, x = cp.Variable(len(y_)), cp.Variable(len(y_))
+    cost = size(h if P is None else on_host(P) @ h) + size(m)
     total = x
     if lam is not None:
         xi = cp.Variable(len(y_))
         total, cost = x + xi, cost + lam * cp.norm1(xi)
     p, q = cp.multiply(t_, w), cp.multiply(np.sign(y_) * t_, total)
-    constraints = [w == B_ @ h, x == C_ @ m]
     if (curved := y_ != 0).any():
         constraints.append(hyperbolas(p[curved], q[curved], np.sqrt(abs(y_[curved]))))
     if (flat := ~curved & (t_ != 0)).any():
@@ -59,6 +79,20 @@ def cone_solve(
     values = [np.full(v.size, np.nan) if v.value is None else v.value for v in (h, m)]
     seconds = (stats.solve_time or 0) + (stats.setup_time or 0)
     return Reference(problem.status, problem.value, values[0], values[1], seconds)
+
+
+def on_host(A: Any) -> Any:
+    """In float64: a SciPy sparse array if A is sparse or offers to be, and else a NumPy array."""
+    if isinstance(A, Operator):
+        entries = A.as_sparse()
+        A = as_matrix(A, torch.empty(0, dtype=torch.float64)) if entries is None else entries
+    if not isinstance(A, Tensor):
+        return (scipy.sparse.csr_array(A) if scipy.sparse.issparse(A) else A).astype(float)
+    A = A.detach().cpu().double()
+    if A.layout == torch.strided:
+        return A.numpy()
+    A = A.to_sparse_coo().coalesce()
+    return scipy.sparse.csr_array((A.values().numpy(), tuple(A.indices().numpy())), A.shape)
 
 
 def hyperbolas(p: Any, q: Any, root: Any) -> Any:

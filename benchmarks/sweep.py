@@ -6,104 +6,158 @@ import warnings
 from typing import Any
 
 import numpy as np
+import scipy.linalg
+import scipy.sparse
 import torch
 from scipy.optimize import linprog
 from tqdm import trange
 
 import torchbh
 from benchmarks.paper.common import SUCCESS, fresh_problems
-from benchmarks.reference import Reference, cone_solve
+from benchmarks.reference import Array, cone_solve, on_host
+from torchbh import dictionaries
+from torchbh.operators import Differences, Identity, Operator
+
+KINDS = (
+    *("gaussian", "gaussian", "coherent", "low rank", "unequal", "very unequal", "repeated"),
+    *("dct", "haar", "vandermonde", "convolution", "sparse", "banded"),
+)
 
 
-def draw(seed: int) -> tuple[dict[str, Any], tuple[float, float, float]]:
+def dictionary(rng: np.random.Generator, kind: str, L: int, columns: int) -> Any:
+    A, few = rng.standard_normal((L, columns)) / np.sqrt(L), min(L, columns)
+    match kind:
+        case "coherent":
+            return 0.1 * A + rng.standard_normal((L, 1)) / np.sqrt(L)
+        case "low rank":
+            rank = max(1, few // 2)
+            return A[:, :rank] @ rng.standard_normal((rank, columns)) / np.sqrt(rank)
+        case "unequal" | "very unequal":
+            return A * 10 ** (rng.uniform(-1, 1, columns) * (1.5 if kind == "unequal" else 6))
+        case "repeated":
+            return A[:, rng.integers(columns, size=columns)]
+        case "dct":
+            select, seed = rng.choice(["lowest", "random"]), int(rng.integers(2**31))
+            return dictionaries.dct(L, few, select=select, seed=seed, dtype=torch.float64).numpy()
+        case "haar":
+            return dictionaries.wavelet(L, few, dtype=torch.float64).numpy()
+        case "vandermonde":
+            return np.vander(np.linspace(rng.choice([-1, 0]), 1, L), min(few, rng.integers(2, 9)))
+        case "convolution":
+            away = np.minimum(np.arange(L), L - np.arange(L)) / rng.uniform(0.4, 1.5)
+            return scipy.linalg.circulant(np.exp(-(away**2) / 2))
+        case "sparse":
+            kept = rng.random(A.shape) < 0.1
+            kept[np.arange(L), rng.integers(columns, size=L)] = True
+            return scipy.sparse.csr_array(A * kept * 3)
+        case "banded":
+            return scipy.sparse.diags_array(rng.normal(size=3), offsets=[-1, 0, 1], shape=(L, L))
+    return A
+
+
+def draw(seed: int) -> tuple[dict[str, Any], Array]:
     """A problem at unit scale, and the scales of y, B and C at which torchbh gets it."""
     rng = np.random.default_rng(seed)
-    L, K, N = (int(rng.integers(least, 90)) for least in (4, 2, 2))
+    height, width = int(rng.integers(1, 7)), 2 * int(rng.integers(2, 9))
+    L = height * width
+    B, C = (dictionary(rng, rng.choice(KINDS), L, int(rng.integers(2, 90))) for _ in range(2))
 
-    def dictionary(columns: int) -> np.ndarray:
-        A, kind = rng.standard_normal((L, columns)), rng.integers(7)
-        if kind == 0:  # coherent
-            A = 0.1 * A + rng.standard_normal((L, 1))
-        elif kind == 1:  # rank-deficient
-            rank = max(1, min(L, columns) // 2)
-            A = A[:, :rank] @ rng.standard_normal((rank, columns)) / np.sqrt(rank)
-        elif kind == 2:  # columns of unequal length
-            A = A * 10 ** rng.uniform(-1.5, 1.5, columns)
-        elif kind == 3:  # repeated columns
-            A = A[:, rng.integers(columns, size=columns)]
-        return A / np.sqrt(L)
-
-    def sparse(size: int) -> np.ndarray:
+    def sparse(size: int) -> Array:
         return rng.standard_normal(size) * (rng.permutation(size) < rng.integers(1, size // 4 + 2))
 
-    B, C = dictionary(K), dictionary(N)
-    w = B @ sparse(K)
-    y, t = w * (C @ sparse(N)), np.sign(w)
+    K, style, P = B.shape[1], rng.random(), None
+    w, x = B @ sparse(K), C @ sparse(C.shape[1])
+    if style < 0.15:
+        B, P = Identity(L), Differences(height, width, mass=rng.choice([0, 0.02, 0.02, 0.5]))
+        w = rng.choice([0, 3, 3]) + sparse(L).cumsum()
+    elif style < 0.25:
+        P = rng.standard_normal((rng.integers(K, 2 * K), K)) / np.sqrt(K)
+    elif style < 0.35:  # singular
+        P = rng.standard_normal((max(1, K - rng.integers(1, 4)), K)) / np.sqrt(K)
+        P = scipy.sparse.csr_array(np.diff(np.eye(K), axis=0)) if style < 0.3 else P
+    w, x = (v * (abs(v) > 1e-6 * abs(v).max()) for v in (w, x))
+    y, t = w * x, np.sign(w)
     y = y * (1 + rng.choice([0, 0, 0.01, 0.2]) * rng.standard_normal(L))
     y = y * np.where(rng.random(L) < rng.choice([0, 0, 0.05, 0.3]), -1, 1)
     y = y * (rng.random(L) >= rng.choice([0, 0, 0, 0.15]))
     t = t * ((y != 0) | (rng.random(L) < 0.5))
-    problem: dict[str, Any] = {"y": y / max(abs(y).mean(), 1e-9), "B": B, "C": C, "t": t}
-    if rng.random() < 0.2:
-        problem["P"] = rng.standard_normal((rng.integers(K, 2 * K), K)) / np.sqrt(K)
-    problem = {name: torch.from_numpy(value) for name, value in problem.items()}
-    problem["lam"] = float(10 ** rng.uniform(-1.5, 2)) if rng.random() < 0.45 else None
-    scales = 10 ** (rng.uniform(-1, 1, 3) * (12, 4, 4) * (rng.random() < 0.5))
-    return problem, tuple(scales)
+    lam = float(10 ** rng.uniform(-1.5, 2)) if rng.random() < 0.45 else None
+    problem = {"y": y / (abs(y).mean() or 1), "B": B, "C": C, "t": t, "P": P, "lam": lam}
+    # Powers of two round nothing.
+    scales = 2 ** (rng.uniform(-1, 1, 3) * (40, 13, 13) * (rng.random() < 0.5)).round()
+    return problem, np.where([False, isinstance(B, Operator), False], 1, scales)
 
 
-def oracle(problem: dict[str, Any]) -> Reference:
-    """Clarabel's answer, or that of ECOS if Clarabel is unsure."""
-    first = cone_solve(**problem)
-    if first.status in ("optimal", "infeasible"):
-        return first
-    second = cone_solve(**problem, solver="ECOS")
-    return second if second.status in ("optimal", "infeasible") else first
+def signs_attainable(A: Array, signs: Array, strict: Array) -> bool:
+    """By linear programming. Cone solvers often cannot tell: as w -> 0 and x -> infinity, an
+    infeasible program comes arbitrarily near to feasible."""
+    for axis in (0, 1):
+        A = A / np.linalg.norm(A, axis=axis, keepdims=True).clip(1e-300)
+    free = (None, None)
+    return linprog(np.zeros(A.shape[1]), -signs[:, None] * A, -1.0 * strict, bounds=free).success
 
 
-def signs_attainable(problem: dict[str, Any]) -> bool:
-    """Feasibility by linear programming. Cone solvers often cannot tell: as w -> 0 and
-    x -> infinity, an infeasible program comes arbitrarily near to feasible."""
-    y, t = problem["y"].numpy(), problem["t"].numpy()
-    sides = [(problem["B"], t)] + [(problem["C"], np.sign(y) * t)] * (problem["lam"] is None)
-    return all(
-        linprog(
-            np.zeros(A.shape[1]), -s[:, None] * A.numpy(), -1.0 * (y != 0), bounds=(None, None)
-        ).success
-        for A, s in sides
-    )
+def cost(problem: dict[str, Any], h: Array, m: Array) -> float:
+    """The objective, once the point has been made feasible by slack or by scaling it up."""
+    y, t, P, lam = (problem[name] for name in ("y", "t", "P", "lam"))
+    p, q = t * (problem["B"] @ h), np.sign(y) * t * (problem["C"] @ m)
+    if not (p[y != 0] > 0).all() or p.min() < -1e-7 * p.max():
+        return np.inf
+    p, q, size = p[y != 0], q[y != 0], abs(y[y != 0])
+    total = abs(h if P is None else P @ h).sum() + abs(m).sum()
+    grown = total * np.sqrt((size / (p * q)).max(initial=0)) if (q > 0).all() else np.inf
+    return grown if lam is None else min(grown, total + lam * (size / p - q).clip(0).sum())
 
 
-def verdict(seed: int, *, device: str = "cpu", dtype: torch.dtype = torch.float64) -> str:
+def verdict(seed: int, *, device: str = "cpu") -> str:
     """How torchbh did on one problem. Verdicts that start with WRONG must never occur."""
-    problem, (y_scale, B_scale, C_scale) = draw(seed)
-    scaled: dict[str, Any] = {
-        name: value.to(device) if isinstance(value, torch.Tensor) else value
-        for name, value in problem.items()
-    }
-    for name, scale in zip("yBC", (y_scale, B_scale, C_scale), strict=True):
-        scaled[name] = (scaled[name] * scale).to(dtype)
-    scaled["lam"] = problem["lam"] and problem["lam"] / C_scale
+    problem, scales = draw(seed)
+    dtype = np.float32 if seed % 4 == 3 else np.float64
+    given = dict(problem)
+    for name, scale in zip("yBCtP", (*scales, 1, 1), strict=True):
+        if (A := problem[name]) is not None:
+            if not isinstance(A, Operator):
+                A, given[name] = A.astype(dtype), (A * scale).astype(dtype)
+            A = on_host(A)
+            problem[name] = A.toarray() if scipy.sparse.issparse(A) else A
+    given["y"] = torch.from_numpy(given["y"]).to(device)
+    given["lam"] = problem["lam"] and problem["lam"] / scales[2]
     with warnings.catch_warnings(action="ignore", category=torchbh.ConvergenceWarning):
-        solution = torchbh.solve(**scaled)
-    status = torchbh.Status(int(solution.status))
+        solution = torchbh.solve(**given)
+    status, worth = torchbh.Status(int(solution.status)), np.sqrt(scales[0] / scales[1:].prod())
 
-    if not signs_attainable(problem):
-        return (
-            "WRONG: converged but infeasible"
-            if solution.converged
-            else f"infeasible, {status.name}"
-        )
+    y, B, C, t, P, lam = problem.values()
+    sides = [(B, t)] + [(C, np.sign(y) * t)] * (lam is None)
+    if not all(signs_attainable(A, signs, y != 0) for A, signs in sides):
+        # The linear program has tolerances too. A point that is feasible settles it.
+        point = on_host(solution.h) / worth, on_host(solution.m) / worth
+        if not solution.converged:
+            return f"infeasible, {status.name}"
+        if dtype == np.float64 and cost(problem, *point) == np.inf:
+            return "WRONG: converged but infeasible"
+    free = np.zeros((B.shape[1], 0)) if P is None else scipy.linalg.null_space(P)
+    if free.size and y.any() and signs_attainable(B @ free, t, y != 0):
+        return f"{'WRONG: ' * bool(solution.converged)}infimum of 0, {status.name}"
+
+    references = (
+        cone_solve(**problem, solver=solver, equilibrate=True) for solver in ("CLARABEL", "ECOS")
+    )
     if status == torchbh.Status.INFEASIBLE:
-        return "WRONG: called infeasible"
+        found = any(cost(problem, one.h, one.m) < np.inf for one in references)
+        return "WRONG: called infeasible" if found else "feasible only to rounding, INFEASIBLE"
     if not solution.converged:
         return f"feasible, {status.name}"
-    reference = oracle(problem)
-    if reference.status != "optimal":
-        return "feasible, CONVERGED where CVXPY failed"
-    ours = solution.objective.item() * (B_scale * C_scale / y_scale) ** 0.5
-    off = abs(ours - reference.objective) > 1e-5 * reference.objective + 1e-9
-    return "WRONG: objective off" if off else "feasible, CONVERGED"
+    ours, allowed = solution.objective.item() / worth, 1e-5 if dtype == np.float64 else 2e-5
+    for one in references:
+        if one.status == "optimal" and abs(ours - one.objective) <= allowed * ours + 1e-9:
+            return "feasible, CONVERGED"
+        if cost(problem, one.h, one.m) < (1 - allowed) * ours:
+            return "WRONG: CVXPY has a cheaper point"
+    # Rounding our point to float32 may cost more than the tolerance.
+    mine = cost(problem, on_host(solution.h) / worth, on_host(solution.m) / worth)
+    if dtype == np.float64 and mine > (1 + allowed) * ours:
+        return "WRONG: the point is not feasible"
+    return "feasible, CONVERGED where CVXPY did worse"
 
 
 def boundary(device: str, count: int = 200) -> str:
@@ -124,19 +178,18 @@ def boundary(device: str, count: int = 200) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=500)
+    parser.add_argument("--problems", type=int, default=2000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
     arguments = parser.parse_args()
-    device, dtype = arguments.device, getattr(torch, arguments.dtype)
+    device = arguments.device
     seeds = collections.defaultdict(list)
     for seed in trange(
         arguments.first_seed, arguments.first_seed + arguments.problems, disable=None
     ):
-        seeds[verdict(seed, device=device, dtype=dtype)].append(seed)
+        seeds[verdict(seed, device=device)].append(seed)
     for name, found in sorted(seeds.items()):
-        print(f"{len(found):4d}  {name}", f"(seeds {found})" if len(found) <= 12 else "")
+        print(f"{len(found):4d}  {name}", f"(seeds {found})" if len(found) <= 40 else "")
     print(boundary(device))
 
 

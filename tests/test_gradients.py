@@ -4,7 +4,7 @@ from torch.testing import assert_close
 
 from tests.helpers import Hidden, problems
 from torchbh import ConvergenceWarning, solve
-from torchbh.exact import problem as exact_problem
+from torchbh.exact import maps
 
 
 def loss(solution):
@@ -59,6 +59,6 @@ def test_matrix_free_gradients_match_dense_ones(monkeypatch):
     B, C, data = problems(12, 6, 6, count=1, noise=0.2)
     inputs = data.y.requires_grad_(), torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
     expected = torch.autograd.grad(loss(solve(data.y, B, C, data.t, lam=inputs[1])), inputs)
-    monkeypatch.setattr(exact_problem, "DENSE_UNKNOWNS", 0)
+    monkeypatch.setattr(maps, "DENSE_COLUMNS", 0)
     solution = solve(data.y, Hidden(B), Hidden(C), data.t, lam=inputs[1], tol=1e-7)
     assert_close(torch.autograd.grad(loss(solution), inputs), expected, rtol=1e-3, atol=1e-4)

@@ -188,7 +188,7 @@ def test_compiles_whole_and_ignores_autocast():
         ({"C": torch.ones(4, 2)}, ValueError, "B has 3 rows and C has 4"),
         ({"P": torch.ones(2, 5)}, ValueError, "P must have as many columns as B"),
         ({"B": torch.full((3, 2), torch.nan)}, ValueError, "B must be finite"),
-        ({"B": np.ones((3, 2))}, TypeError, "B must be a torch.Tensor"),
+        ({"B": [[1.0, 2.0]] * 3}, TypeError, "B must be a torch.Tensor"),
     ],
 )
 def test_bad_arguments_are_named(change, error, message):

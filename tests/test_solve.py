@@ -6,14 +6,14 @@ from benchmarks import sweep
 from benchmarks.reference import cone_solve
 from tests.helpers import Hidden, assert_feasible, distance, problems
 from torchbh import BranchHull, ConvergenceWarning, Status, solve
-from torchbh.exact import problem as exact_problem
+from torchbh.exact import maps
 from torchbh.operators import DCT2, Differences, Identity, as_matrix
 
 
 @pytest.fixture
 def matrix_free(monkeypatch):
     """Treat even small operators as too large to write out."""
-    monkeypatch.setattr(exact_problem, "DENSE_UNKNOWNS", 0)
+    monkeypatch.setattr(maps, "DENSE_COLUMNS", 0)
 
 
 def assert_optimal(solution, y, B, C, t, rtol=1e-6, **options):

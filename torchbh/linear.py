@@ -1,19 +1,27 @@
-"""The linear solve of ADMM, `(ratio A^T A + Q^T Q) z = rhs`, factorised once for every ratio."""
+"""The linear solve of ADMM: `(ratio A^T A + Q^T Q) z = rhs`.
 
+Fixed matrices get a `Factor`, made once for every ratio. Matrices that change get `Grams`.
+"""
+
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbh.devices import has_float64
 from torchbh.operators import (
     CG_STEPS,
-    Identity,
     Linear,
+    Operator,
+    Sparse,
     adjoint,
     apply,
-    as_matrix,
     conjugate_gradients,
+    is_identity,
 )
+
+SPARSE_FACTOR_LIMIT = 2500  # columns of a sparse matrix; a wider one gets conjugate gradients
 
 
 class Factor(NamedTuple):
@@ -26,6 +34,33 @@ class Factor(NamedTuple):
     a: Tensor
     q: Tensor
 
+    def solve(self, rhs: Tensor, ratio: Tensor | float) -> Tensor:
+        coordinates, a = adjoint(self.basis, rhs), ratio * self.a
+        if self.basis.shape[-1] < self.basis.shape[-2]:
+            return rhs - apply(self.basis, coordinates * (a / (a + self.q)))
+        return apply(self.basis, coordinates / (a + self.q))
+
+
+class Grams(NamedTuple):
+    """`A^T A` and `Q^T Q`. Each solve factorises their sum: unlike `factorise`, that never waits
+    for the device, and autograd can follow it."""
+
+    a: Tensor
+    q: Tensor
+
+    def solve(self, rhs: Tensor, ratio: Tensor | float) -> Tensor:
+        """For one ratio that the whole batch shares."""
+        matrix, limits = ratio * self.a + self.q, torch.finfo(rhs.dtype)
+        # Directions that neither map sees would leave no factor.
+        damping = 8 * limits.eps * matrix.diagonal(dim1=-2, dim2=-1) + limits.tiny**0.5
+        lower, info = torch.linalg.cholesky_ex(matrix + damping.diag_embed())
+        lower = torch.where(info[..., None, None] == 0, lower, torch.nan)
+        rows = rhs.reshape(-1, rhs.shape[-1]) if lower.ndim == 2 else rhs.unsqueeze(-2)
+        half = torch.linalg.solve_triangular(lower.mT, rows, upper=True, left=False)
+        return torch.linalg.solve_triangular(lower, half, upper=False, left=False).reshape(
+            rhs.shape
+        )
+
 
 class Block(NamedTuple):
     """An unknown z, the map A into the constraint, and the map Q into the objective.
@@ -35,76 +70,101 @@ class Block(NamedTuple):
 
     A: Linear
     Q: Linear
-    factor: Factor | None = None
+    factor: Factor | Grams | None = None
 
     def to(self, dtype: torch.dtype) -> "Block":
         """The block with its matrices in `dtype`. Operators follow their input anyway."""
         A, Q = (M.to(dtype) if isinstance(M, Tensor) else M for M in (self.A, self.Q))
         if self.factor is None:
             return Block(A, Q)
-        return Block(A, Q, Factor(*(part.to(dtype) for part in self.factor)))
+        return Block(A, Q, type(self.factor)(*(part.to(dtype) for part in self.factor)))
 
     def solve(self, rhs: Tensor, ratio: Tensor | float) -> Tensor:
         A, Q, factor = self
         if factor is not None:
-            basis, a, q = factor
-            coordinates, a = adjoint(basis, rhs), ratio * a
-            if basis.shape[-1] < basis.shape[-2]:
-                return rhs - apply(basis, coordinates * (a / (a + q)))
-            return apply(basis, coordinates / (a + q))
+            return factor.solve(rhs, ratio)
         assert not isinstance(A, Tensor) and not isinstance(Q, Tensor)
-        if isinstance(Q, Identity):
+        if is_identity(Q):
             return A.solve_shifted(rhs / ratio, 1 / ratio)
-        if isinstance(A, Identity):
+        if is_identity(A):
             return Q.solve_shifted(rhs, ratio)
         return conjugate_gradients(
             lambda z: ratio * A.adjoint(A(z)) + Q.adjoint(Q(z)), rhs, CG_STEPS
         )
 
 
-def needs_grad(*maps: Linear) -> bool:
-    """Whether autograd is following any of these dense matrices."""
-    return torch.is_grad_enabled() and any(isinstance(M, Tensor) and M.requires_grad for M in maps)
+def held_tensors(*values: object) -> Iterator[Tensor]:
+    """Those among `values`, and those that the operators among them hold."""
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, Operator):
+            yield from (*value.parameters(), *value.buffers())
+
+
+def matrices(A: Linear, Q: Linear) -> list[Tensor]:
+    """The stored entries that make a pair worth a factor. Matrix-free pairs have none."""
+    dense = [M for M in (A, Q) if isinstance(M, Tensor)]
+    narrow = A.shape[-1] <= SPARSE_FACTOR_LIMIT
+    return dense + [M.values for M in (A, Q) if isinstance(M, Sparse) and narrow]
+
+
+def grams(A: Linear, Q: Linear, like: Tensor) -> Grams | None:
+    """In the dtype of `like`."""
+    return Grams(_gram(A, like), _gram(Q, like)) if matrices(A, Q) else None
 
 
 @torch.no_grad()
-def factorise(A: Linear, Q: Linear, dtype: torch.dtype = torch.float32) -> Factor | None:
-    """Computed in float64, and kept in `dtype` or better. Matrix-free pairs have no factor."""
-    dense = A if isinstance(A, Tensor) else Q
-    if not isinstance(dense, Tensor):
+def factorise(A: Linear, Q: Linear) -> Factor | None:
+    """Computed in float64, and kept in the matrices' dtype, or in float32 if that is better."""
+    if not (stored := matrices(A, Q)):
         return None
-    host = "cpu" if dense.is_mps else dense.device  # MPS has no float64
-    like = torch.empty(0, dtype=torch.float64, device=host)
-    A, a_scale = _unit(as_matrix(A, like))
+    device, dtype = stored[0].device, torch.promote_types(stored[0].dtype, torch.float32)
+    like = stored[0].new_empty(0, dtype=torch.float64 if has_float64(device) else dtype)
 
-    if isinstance(Q, Identity):
-        wide = A.shape[-2] < A.shape[-1]
-        a, basis = torch.linalg.eigh(A @ A.mT if wide else A.mT @ A)
-        if wide:
-            basis = A.mT @ basis * _inverse_root(a).unsqueeze(-2)
+    def unit_gram(M: Linear) -> tuple[Tensor, Tensor]:
+        gram = _gram(M, like) if isinstance(M, Operator) else _gram(M := _precise(M), M)
+        return _unit(_precise(gram), A.shape[-1])
+
+    if is_identity(Q) and isinstance(A, Tensor) and A.shape[-2] < A.shape[-1]:
+        A = _precise(A)
+        gram, a_scale = _unit(A @ A.mT, A.shape[-1])
+        a, basis = torch.linalg.eigh(gram)
+        basis = A.mT @ basis * (_inverse_root(a) / a_scale.sqrt()).unsqueeze(-2)
+        q = torch.ones_like(a)
+    elif is_identity(Q):
+        gram, a_scale = unit_gram(A)
+        a, basis = torch.linalg.eigh(gram)
         q = torch.ones_like(a)
     else:
-        Q, q_scale = _unit(as_matrix(Q, like))
-        gram = A.mT @ A
-        total, basis = torch.linalg.eigh(gram + Q.mT @ Q)
+        (gram, a_scale), (other, q_scale) = unit_gram(A), unit_gram(Q)
+        total, basis = torch.linalg.eigh(gram + other)
         basis = basis * _inverse_root(total).unsqueeze(-2)  # directions that neither sees drop out
         a, rotation = torch.linalg.eigh(basis.mT @ gram @ basis)
-        basis, q = basis @ rotation, (1 - a).clamp(min=0) * q_scale**2
-
-    dtype = torch.promote_types(dense.dtype, dtype)
-    return Factor(*(v.to(dense.device, dtype) for v in (basis, a.clamp(min=0) * a_scale**2, q)))
+        basis, q = basis @ rotation, (1 - a).clamp(min=0) * q_scale
+    return Factor(*(v.to(dtype).to(device) for v in (basis, a.clamp(min=0) * a_scale, q)))
 
 
-def column_length(matrix: Tensor) -> Tensor:
-    """The root mean square length of the columns, (..., 1); 1 for a matrix of zeros."""
-    length = torch.linalg.matrix_norm(matrix).unsqueeze(-1) / matrix.shape[-1] ** 0.5
-    return torch.where(length > 0, length, 1)
+def _precise(matrix: Tensor) -> Tensor:
+    """In float64, on the host if need be. On MPS, one call that moves and casts gives zeros."""
+    matrix = matrix if has_float64(matrix.device) else matrix.cpu()
+    return matrix.double().nan_to_num(0, 0, 0)  # one bad problem must not fail the batched eigh
 
 
-def _unit(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    matrix = matrix.nan_to_num(0, 0, 0)  # one bad problem must not fail the batched eigh
-    scale = column_length(matrix)
-    return matrix / scale.unsqueeze(-1), scale
+def _gram(A: Linear, like: Tensor) -> Tensor:
+    """`A^T A`. An operator is applied to a few columns at a time, and never written out."""
+    if isinstance(A, Tensor):
+        A = A.to(like.dtype)
+        return A.mT @ A
+    units = torch.eye(A.shape[1], dtype=like.dtype, device=like.device)
+    return units if is_identity(A) else torch.cat([A.adjoint(A(v)) for v in units.split(64)])
+
+
+def _unit(gram: Tensor, columns: int) -> tuple[Tensor, Tensor]:
+    """The Gram matrix for columns with a mean square length of 1, and their own, (..., 1)."""
+    scale = gram.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True) / columns
+    scale = torch.where(scale > 0, scale, 1)
+    return gram / scale.unsqueeze(-1), scale
 
 
 def _inverse_root(eigenvalues: Tensor) -> Tensor:

@@ -7,13 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from torchbh import checks, inputs, weights
-from torchbh.exact.solver import MAX_ITER, solve_factorised
-from torchbh.linear import Block, Factor, factorise
-from torchbh.operators import Identity, Linear, Operator
+from torchbh.devices import no_autocast
+from torchbh.exact.solver import MAX_ITER, refuse_transforms, solve_factorised
+from torchbh.inputs import Array, Matrix
+from torchbh.linear import Block, Factor, factorise, grams, held_tensors
+from torchbh.operators import Identity, Linear, Operator, Sparse, is_identity
 from torchbh.projection import METHODS, Branches
 from torchbh.solution import Solution, Status
 from torchbh.step import NORMS, Program, objective, zero_state
-from torchbh.unrolled import Schedule, no_autocast, paper_settings, unroll
+from torchbh.unrolled import Schedule, paper_settings, unroll
 
 
 class BranchHull(nn.Module):
@@ -42,9 +44,9 @@ class BranchHull(nn.Module):
 
     def __init__(
         self,
-        B: Linear,
-        C: Linear,
-        P: Linear | None = None,
+        B: Matrix,
+        C: Matrix,
+        P: Matrix | None = None,
         lam: float | None = None,
         rho: float = 1.0,
         num_layers: int = 20,
@@ -66,8 +68,14 @@ class BranchHull(nn.Module):
         self.projection, self.norm, self.checkpoint = projection, norm, checkpoint
         self._normalise = True
 
-        for name, A in zip("BCP", inputs.dictionaries(B, C, P), strict=True):
-            if isinstance(A, Operator | nn.Parameter):
+        maps = inputs.dictionaries(B, C, P)
+        like = next(iter(inputs.stored(*maps).values()), None)
+        for name, A, given in zip("BCP", maps, (B, C, P), strict=True):
+            if isinstance(A, Sparse) and isinstance(given, nn.Parameter):
+                A.values = nn.Parameter(A.values.detach(), given.requires_grad)
+            if isinstance(A, Operator):
+                setattr(self, name, A if like is None else A.to(like.device))
+            elif isinstance(A, nn.Parameter):
                 setattr(self, name, A)
             else:  # a copy, or load_state_dict would write into the caller's tensor
                 self.register_buffer(name, A.clone())
@@ -75,17 +83,17 @@ class BranchHull(nn.Module):
         self.schedule = None
         if learnable:
             self.schedule = Schedule(num_layers, slack=lam is not None, per_split=per_split)
-            if dense := [A for A in (self.B, self.C, self.P) if isinstance(A, Tensor)]:
-                self.schedule.to(dense[0])
+            if like is not None:
+                self.schedule.to(like)
         self._refactorise()
         self.register_load_state_dict_post_hook(BranchHull._refactorise)
 
     @classmethod
     def paper(
         cls,
-        B: Linear,
-        C: Linear,
-        P: Linear | None = None,
+        B: Matrix,
+        C: Matrix,
+        P: Matrix | None = None,
         lam: float | None = None,
         rho: float = 1.0,
         num_layers: int = 20,
@@ -114,8 +122,8 @@ class BranchHull(nn.Module):
 
     def _pack(self) -> dict[str, Any]:
         dense = isinstance(self.B, Tensor) and isinstance(self.C, Tensor)
-        if not (dense and isinstance(self.P, Tensor | Identity)):
-            raise TypeError("a weights file cannot hold operators; save state_dict() instead")
+        if not (dense and (isinstance(self.P, Tensor) or is_identity(self.P))):
+            raise TypeError("a weights file holds dense matrices only; save state_dict() instead")
         config = {
             name: getattr(self, name) for name in ("lam", "rho", "num_layers", "projection", "norm")
         }
@@ -123,17 +131,21 @@ class BranchHull(nn.Module):
         config["per_split"] = self.schedule is not None and self.schedule.splits is not None
         return weights.pack("BranchHull", config | {"normalise": self._normalise}, self)
 
-    def forward(self, y: Tensor, t: Tensor | None = None) -> Solution:
-        """Run every layer on y and t, both (..., L). Nothing is certified: see `solve`."""
-        y, t = inputs.measurements(y, t, self.B, self.C, self.P)
-        size = inputs.magnitude(y) if self._normalise else torch.ones_like(y[..., :1])
+    def forward(self, y: Array, t: Array | None = None, *, mask: Array | None = None) -> Solution:
+        """Run every layer on y, t and the mask, all (..., L). Nothing is certified: see `solve`."""
+        maps = self.B, self.C, self.P
+        dtype = next((A.dtype for A in inputs.stored(*maps).values()), torch.get_default_dtype())
+        y, t = inputs.measurements(y, t, mask, maps, integers_as=dtype)
+        size = inputs.magnitude(y, mask) if self._normalise else torch.ones_like(y[..., :1])
         unit = size.sqrt()
         lam = self.lam if self.lam is None or self.norm == "l1" else self.lam / unit
         base = paper_settings(self.rho, lam)
         layers = [base] * self.num_layers if self.schedule is None else self.schedule(base, y)
 
         with no_autocast(y):
-            program = Program(self._blocks(y), Branches.of(y / size, t), self.norm, self.projection)
+            program = Program(
+                self._blocks(maps, y), Branches.of(y / size, t), self.norm, self.projection
+            )
             h, m, *slack = unroll(
                 program, zero_state(program), layers, checkpointed=self.checkpoint
             )
@@ -154,11 +166,12 @@ class BranchHull(nn.Module):
 
     def solve(
         self,
-        y: Tensor,
-        t: Tensor | None = None,
+        y: Array,
+        t: Array | None = None,
         tol: float | None = None,
         max_iter: int = MAX_ITER,
         *,
+        mask: Array | None = None,
         warm_start: Solution | None = None,
         progress: bool = False,
         compile: bool = False,
@@ -167,14 +180,18 @@ class BranchHull(nn.Module):
 
         Neither `rho` nor anything learned plays a part.
         """
+        maps = self.B, self.C, self.P
+        refuse_transforms(y, t, mask, *maps)
+        h, m = (self._factor(name, pair) for name, pair in self._pairs(maps).items())
         return solve_factorised(
             y,
             t,
-            (self.B, self.C, self.P),
-            self._factors(y),
+            maps,
+            (h, m),
             self.lam,
             tol,
             max_iter,
+            mask=mask,
             norm=self.norm,
             projection=self.projection,
             warm_start=warm_start,
@@ -186,39 +203,60 @@ class BranchHull(nn.Module):
         (L, K), N = self.B.shape[-2:], self.C.shape[-1]
         return f"{L=}, {K=}, {N=}, lam={self.lam}, rho={self.rho}, num_layers={self.num_layers}"
 
-    def _pairs(self) -> dict[str, tuple[Linear, Linear]]:
-        return {"h": (self.B, self.P), "m": (self.C, self._coefficients)}
+    def _pairs(self, maps: tuple[Linear, Linear, Linear]) -> dict[str, tuple[Linear, Linear]]:
+        return {"h": (maps[0], maps[2]), "m": (maps[1], self._coefficients)}
 
-    def _blocks(self, like: Tensor) -> tuple[Block, ...]:
-        blocks = [
-            Block(*pair, factor).to(like.dtype)
-            for pair, factor in zip(self._pairs().values(), self._factors(like), strict=True)
-        ]
+    def _blocks(self, maps: tuple[Linear, Linear, Linear], y: Tensor) -> tuple[Block, ...]:
+        blocks = []
+        for name, pair in self._pairs(maps).items():
+            factor = self._factor(name, pair)
+            usable = factor is not None and factor.basis.itemsize >= y.itemsize
+            blocks.append(Block(*pair, factor if usable else grams(*pair, y)).to(y.dtype))
         if self.lam is not None:
             blocks.append(Block(self._measurements, self._measurements))
         return tuple(blocks)
 
-    def _factors(self, y: object) -> tuple[Factor | None, Factor | None]:
-        factors = []
-        for name, pair in self._pairs().items():
-            stored = Factor(*(getattr(self, f"_{name}_{part}") for part in Factor._fields))
-            # An optimiser may have moved a dictionary, or y may be more precise than the factor.
-            trains = any(isinstance(M, nn.Parameter) for M in pair)
-            if stored.basis is None:
-                factors.append(None)
-            elif trains or (isinstance(y, Tensor) and y.itemsize > stored.basis.itemsize):
-                factors.append(factorise(*pair, torch.float64))
-            else:
-                factors.append(stored)
-        return factors[0], factors[1]
+    def _factor(self, name: str, pair: tuple[Linear, Linear]) -> Factor | None:
+        """The stored factor, if it is still that of this pair.
 
+        An optimiser, a parametrization or `functional_call` may have put other values there.
+        """
+        factor = Factor(*(getattr(self, f"_{name}_{part}") for part in Factor._fields))
+        now, then = list(held_tensors(*pair)), self._factorised[name]
+        if factor.basis is None or len(now) != len(then) or any(map(_may_change, now)):
+            return None
+        if torch.compiler.is_exporting():  # every tensor is a stand-in
+            return factor
+        same = all(
+            new is old and (torch.compiler.is_compiling() or _edits(new) == edits)
+            for new, (old, edits) in zip(now, then, strict=True)
+        )
+        return factor if same else None
+
+    @torch.inference_mode(False)  # or the buffers could never be used in training
     def _refactorise(self, *_: object) -> None:
-        for name, pair in self._pairs().items():
-            factor = factorise(*pair) or (None,) * len(Factor._fields)
-            for part, value in zip(Factor._fields, factor, strict=True):
-                self.register_buffer(f"_{name}_{part}", value, persistent=False)
+        self._factorised: dict[str, list[tuple[Tensor, int]]] = {}
+        for name, pair in self._pairs((self.B, self.C, self.P)).items():
+            held = list(held_tensors(*pair))
+            factor = None if any(map(_may_change, held)) else factorise(*pair)
+            self._factorised[name] = [(v, _edits(v)) for v in held] if factor else []
+            for index, part in enumerate(Factor._fields):
+                self.register_buffer(f"_{name}_{part}", factor[index] if factor else None, False)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "BranchHull":
         super()._apply(fn, recurse)
         self._refactorise()  # a factor cast up from float32 would keep its rounding
         return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._refactorise()
+
+
+def _may_change(value: Tensor) -> bool:
+    return isinstance(value, nn.Parameter) or value.requires_grad
+
+
+def _edits(value: Tensor) -> int:
+    """How often it was changed in place."""
+    return 0 if value.is_inference() else value._version

@@ -5,12 +5,14 @@ Operators act on the last axis. Images are flattened row by row.
 
 import math
 from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchbh import checks
+from torchbh.devices import has_float64
 
 __all__ = ["DCT2", "Differences", "Identity", "Operator"]
 
@@ -27,6 +29,11 @@ class Operator(nn.Module):
         super().__init__()
         self.shape = (checks.count("rows", rows), checks.count("columns", columns))
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "forward" in vars(cls) and "as_sparse" not in vars(cls):  # another map than its parent
+            cls.as_sparse = Operator.as_sparse  # type: ignore[method-assign]
+
     def forward(self, z: Tensor) -> Tensor:
         """`A z`: (..., columns) -> (..., rows)."""
         raise NotImplementedError(f"{type(self).__name__} must define forward")
@@ -39,8 +46,24 @@ class Operator(nn.Module):
         """`(A^T A + shift I)^-1 rhs`. Override the conjugate gradients if a closed form exists."""
         return conjugate_gradients(lambda z: self.adjoint(self(z)) + shift * z, rhs, CG_STEPS)
 
+    def as_sparse(self) -> Any:
+        """The same map as a SciPy or torch sparse matrix, if it is one, and otherwise None.
+
+        With it, `torchbh.solve` takes Newton steps at any size.
+        """
+        return None
+
     def extra_repr(self) -> str:
         return f"shape={self.shape}"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def convert(value: Tensor) -> Tensor:
+            if not value.is_complex():
+                return fn(value)
+            like = fn(value.real.new_empty(0))  # .to(torch.float64) would drop the imaginary part
+            return value.to(like.device, torch.promote_types(like.dtype, torch.complex64))
+
+        return super()._apply(convert, recurse)
 
 
 class Identity(Operator):
@@ -57,6 +80,10 @@ class Identity(Operator):
 
     def solve_shifted(self, rhs: Tensor, shift: Tensor | float) -> Tensor:
         return rhs / (1 + shift)
+
+    def as_sparse(self) -> Tensor:
+        index = torch.arange(self.shape[0])
+        return _coo(index, index, torch.ones_like(index), self.shape)
 
 
 class DCT2(Operator):
@@ -79,7 +106,10 @@ class DCT2(Operator):
             raise ValueError(f"atoms must lie between 1 and the image size {size}, got {atoms}")
         super().__init__(height * width, kept[0] * kept[1])
         self.size, self.atoms = size, kept
-        self._tabulate(torch.empty(0, dtype=torch.float64))
+        device = torch.get_default_device()
+        self._tabulate(
+            torch.empty(0, dtype=torch.float64 if has_float64(device) else torch.float32)
+        )
 
     def forward(self, z: Tensor) -> Tensor:
         return (self.down.to(z) @ z.unflatten(-1, self.atoms) @ self.across.to(z).T).flatten(-2)
@@ -90,13 +120,16 @@ class DCT2(Operator):
     def solve_shifted(self, rhs: Tensor, shift: Tensor | float) -> Tensor:
         return rhs / (1 + shift)
 
+    @torch.inference_mode(False)  # or the buffers could never be used in training
     def _tabulate(self, like: Tensor) -> None:
         like = like.to(torch.promote_types(like.dtype, torch.float32))
         for name, size, atoms in zip(("down", "across"), self.size, self.atoms, strict=True):
             self.register_buffer(name, cosines(size, atoms, like), persistent=False)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "DCT2":
-        self._tabulate(fn(self.down))  # afresh, or .float().double() would lose digits
+        # Afresh, or .float().double() would lose digits. A device without float64 gets float32.
+        like = fn(self.down.new_empty(0, dtype=torch.float32))
+        self._tabulate(fn(self.down.new_empty(0)) if has_float64(like.device) else like)
         return self
 
 
@@ -137,8 +170,59 @@ class Differences(Operator):
         spectrum = 4 * (down[:, None] + across).flatten() + self.mass**2
         return self.basis(self.basis.adjoint(rhs) / (spectrum + shift))
 
+    def as_sparse(self) -> Tensor:
+        pixel = torch.arange(self.shape[1], device=self.basis.down.device).view(self.basis.size)
+        ahead = torch.cat([pixel[1:].flatten(), pixel[:, 1:].flatten()])
+        behind = torch.cat([pixel[:-1].flatten(), pixel[:, :-1].flatten()])
+        rows, edges = torch.arange(self.shape[0], device=pixel.device), len(ahead)
+        columns = torch.cat([behind, ahead, pixel.flatten()[: len(rows) - edges]])
+        values = torch.full_like(columns, self.mass, dtype=torch.float64)
+        values[:edges], values[edges : 2 * edges] = -1, 1
+        return _coo(torch.cat([rows[:edges], rows]), columns, values, self.shape)
+
+
+class Sparse(Operator):
+    """A matrix given by its entries. This is how a caller's sparse matrix is held."""
+
+    rows: Tensor
+    columns: Tensor
+    values: Tensor
+
+    def __init__(
+        self, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
+    ) -> None:
+        super().__init__(*shape)
+        self.register_buffer("rows", rows)
+        self.register_buffer("columns", columns)
+        self.register_buffer("values", values)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self._gather(z, self.columns, self.rows, self.shape[0])
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        return self._gather(u, self.rows, self.columns, self.shape[1])
+
+    def as_sparse(self) -> Tensor:
+        return _coo(self.rows, self.columns, self.values, self.shape)
+
+    def _gather(self, z: Tensor, source: Tensor, target: Tensor, size: int) -> Tensor:
+        shape = (*z.shape[:-1], len(source))
+        terms = z.gather(-1, source.expand(shape)) * self.values.to(z.dtype)
+        return z.new_zeros(*z.shape[:-1], size).scatter_add(-1, target.expand(shape), terms)
+
+
+def _coo(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    return torch.sparse_coo_tensor(
+        torch.stack([rows, columns]), values, shape, device=rows.device, check_invariants=False
+    )
+
 
 Linear = Tensor | Operator
+
+
+def is_identity(A: object) -> bool:
+    """A subclass of `Identity` may be any map."""
+    return type(A) is Identity
 
 
 def apply(A: Linear, z: Tensor) -> Tensor:

@@ -12,11 +12,12 @@ from torch.nn import functional as F
 from tqdm import trange
 
 from torchbh import checks, dictionaries
+from torchbh.devices import no_autocast
 from torchbh.linear import Block, factorise
 from torchbh.operators import Differences, Identity
 from torchbh.projection import METHODS, Branches
 from torchbh.step import Program, step, zero_state
-from torchbh.unrolled import no_autocast, paper_settings
+from torchbh.unrolled import paper_settings
 
 __all__ = ["flatten"]
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.linear import Block, needs_grad
+from torchbh.linear import Block
 from torchbh.operators import adjoint, apply
 from torchbh.projection import Branches, project_pair, project_with_slack
 
@@ -108,12 +108,9 @@ def _reconcile(block: Block, old: Iterate, u: Tensor, v: Tensor, setting: Settin
     v = torch.lerp(old.Qz, v, relaxation) + old.beta / rho_v
 
     # Solving for the change in z keeps rounding, or an inexact solve, out of the fixed point.
-    # The factor carries no gradient: for B, C or P, a second pass is the implicit rule.
-    z, Az, Qz = old.z, old.Az, old.Qz
-    for _ in range(2 if needs_grad(block.A, block.Q) else 1):
-        residual = ratio * adjoint(block.A, u - Az) + adjoint(block.Q, v - Qz)
-        z = z + block.solve(residual, ratio)
-        Az, Qz = apply(block.A, z), apply(block.Q, z)
+    residual = ratio * adjoint(block.A, u - old.Az) + adjoint(block.Q, v - old.Qz)
+    z = old.z + block.solve(residual, ratio)
+    Az, Qz = apply(block.A, z), apply(block.Q, z)
     return Iterate(z, Az, Qz, rho_u * (u - Az), rho_v * (v - Qz))
 
 

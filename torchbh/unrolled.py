@@ -1,6 +1,5 @@
 """A fixed number of ADMM steps, with parameters that each layer may learn."""
 
-import contextlib
 from collections.abc import Sequence
 
 import torch
@@ -62,10 +61,3 @@ def unroll(
         else:
             state = step(program, state, settings)
     return state
-
-
-def no_autocast(like: Tensor) -> contextlib.AbstractContextManager[object]:
-    """ADMM needs at least float32, whatever the caller has asked of autocast."""
-    if like.device.type == "meta":
-        return contextlib.nullcontext()
-    return torch.autocast(like.device.type, enabled=False)

@@ -1,7 +1,14 @@
 """The optimality conditions once it is known which constraints hold with equality.
 
-Each such constraint is a stiff spring. Newton's method on the springs, with their multipliers
-updated, reaches the optimum to rounding; the same linear system gives the optimum's gradients.
+A row's slack is `log(p q / |y|)`, or p where y = 0, and its force is its multiplier. Each tight
+row, and each l1 term at zero, is a stiff spring about the present multipliers:
+
+    force(z) = force - spring slack(z)            (a, b) = force(z) (1 / p, 1 / q)
+    g(z) = g + d Q z  at zero                     g(z) = weight sign(Q z), or 2 Q z, elsewhere
+    imbalance(z) = E^T (a, b) - Q^T g(z)
+
+Newton's method on `imbalance = 0`, with the multipliers updated, reaches the optimum to rounding.
+The same linear system gives the optimum's gradients.
 """
 
 from collections.abc import Callable
@@ -9,11 +16,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbh.exact.newton import NewtonSystem, Restricted
 from torchbh.exact.problem import Point
+from torchbh.exact.space import NewtonSystem, Space
+from torchbh.operators import is_identity
 
 # Finite, so that the system stays definite where more constraints are active than there are
-# unknowns, as at exact recovery.
+# unknowns, as at exact recovery. Terms away from zero get its inverse, in case there are fewer.
 STIFFNESS = 1e8
 NEWTON_STEPS = 4
 
@@ -21,29 +29,33 @@ NEWTON_STEPS = 4
 class ActiveSet:
     """Read off a nearly optimal point: of a multiplier and its slack, the larger one is real."""
 
-    def __init__(self, space: Restricted, point: Point) -> None:
-        self.space, self.curved = space, space.problem.y != 0
-        z, g, self.weight = space.pack(point)
-        with torch.no_grad():
-            self.z, v = z.detach(), space.Q(z)
-            self.p, self.q, slack = self._rows(z)
-            a, b = point.a.clamp(min=0), point.b.clamp(min=0)
-            force = torch.where(
-                self.curved, (a * self.p + b * self.q) / 2, a * space.problem.t.abs()
-            )
-            self.force = force * (force > slack)
-            self.spring = STIFFNESS * self.force
+    def __init__(self, space: Space, point: Point) -> None:
+        self.space, self.curved, self.weight = space, space.problem.y != 0, space.weights()
+        self.z, g = (v.detach() for v in space.pack(point))
+        v, weight = space.Q(self.z).detach(), self.weight.detach()
+        self.p, self.q, slack = (part.detach() for part in self._rows(self.z))
+        self.squared = torch.arange(v.shape[-1], device=v.device) < space.squares
+        cost = (weight * torch.where(self.squared, v * v, v.abs())).sum(-1, keepdim=True)
 
-            self.squared = torch.arange(v.shape[-1], device=v.device) < space.squares
-            self.at_zero = (self.weight - g.abs() >= v.abs()) & ~self.squared
-            self.share = torch.where(self.at_zero, g / self.weight, v.sign())  # g over its weight
-            self.d = torch.where(self.at_zero, STIFFNESS, 1 / STIFFNESS + 2 * self.squared.to(v))
+        a, b = point.a.clamp(min=0), point.b.clamp(min=0)
+        force = torch.where(self.curved, (a * self.p + b * self.q) / 2, a * space.problem.t.abs())
+        self.force = force * (force * force.shape[-1] > slack * cost)
+        self.spring = STIFFNESS * self.force
 
-    def system(self, rows: Tensor | slice = slice(None)) -> NewtonSystem:
-        """The Jacobian of minus the imbalance, for these problems."""
+        # A term's reach is the larger of its relative effects on the cost and on p or q.
+        reach = torch.maximum(weight / cost, self._leverage())
+        self.at_zero = (1 - g.abs() / weight >= reach * v.abs()) & ~self.squared
+        self.share = torch.where(self.at_zero, g / weight, v.sign())  # g over its weight
+        curvature = cost * reach**2
+        self.give = curvature / STIFFNESS * ~(self.at_zero | self.squared)
+        self.d = STIFFNESS * curvature * self.at_zero + 2 * self.squared + self.give
+
+    def system(self, rows: slice = slice(None), softening: float = 0.0) -> NewtonSystem:
+        """Minus the Jacobian of the imbalance, for these problems, with `softening` more `give`."""
         bend = self.curved * self.force + self.spring
-        blocks = (bend / self.p**2, self.spring / (self.p * self.q), bend / self.q**2, self.d)
-        return NewtonSystem(self.space.select(rows), *(block[rows] for block in blocks))
+        W = bend / self.p**2, self.spring / (self.p * self.q), bend / self.q**2
+        d = self.d + softening * self.give
+        return NewtonSystem(self.space.select(rows), (W[0][rows], W[1][rows], W[2][rows]), d[rows])
 
     def change(self, solve: Callable[[Tensor], Tensor]) -> Tensor:
         """Zero, with the optimum's gradients, if `solve` is zero with the gradients of `system`.
@@ -69,11 +81,19 @@ class ActiveSet:
             share = torch.where(self.at_zero, g / self.weight, share)
         p, q, _ = self._rows(z)
         point = space.unpack(z, force / p, self.curved * force / q, g)
-        h, m = (v * (v.abs() > 1e-14 * v.abs().amax(-1, keepdim=True)) for v in point[:2])
+        h, m = map(_without_dust, point[:2], space.problem.lengths)
         return point._replace(h=h, m=m)
 
+    def _leverage(self) -> Tensor:
+        """How far a unit of each term moves p or q, relative to their size."""
+        (B, C), problem = self.space.lengths(), self.space.problem
+        if not is_identity(problem.P):
+            B = B.new_ones(problem.P.shape[-2])
+        p, q = (torch.linalg.vector_norm(v, dim=-1, keepdim=True) for v in (self.p, self.q))
+        return self.space.join(B / p, C / q, (1 / q).expand_as(self.q))
+
     def _rows(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """p and q, or 1 where y = 0; and each row's slack, `log(p q / |y|)` or else p."""
+        """p and q, or 1 where y = 0; and each row's slack."""
         sides = self.space.E(z)
         p, q, size = (
             torch.where(self.curved, v.clamp(min=1e-100), 1)
@@ -82,6 +102,7 @@ class ActiveSet:
         return p, q, torch.where(self.curved, (p * q / size).log(), sides[0])
 
     def _multipliers(self, z: Tensor, force: Tensor, share: Tensor) -> tuple[Tensor, ...]:
+        """p, q, force(z) and g(z)."""
         (p, q, slack), v = self._rows(z), self.space.Q(z)
         g = torch.where(self.squared, 2 * v, share * self.weight + self.at_zero * self.d * v)
         return p, q, force - self.spring * slack, g
@@ -93,5 +114,10 @@ class ActiveSet:
         return p, q, force - force.detach() + self.force, g - g.detach() + resting
 
     def _imbalance(self, p: Tensor, q: Tensor, force: Tensor, g: Tensor) -> Tensor:
-        """The constraints' pull on z, less the objective's."""
         return self.space.E_adjoint(force / p, force / q) - self.space.Q_adjoint(g)
+
+
+def _without_dust(z: Tensor, lengths: Tensor) -> Tensor:
+    """Zero where an entry is lost in rounding, both in z and in `A z`."""
+    cost, effect = (v > 1e-14 * v.amax(-1, keepdim=True) for v in (z.abs(), z.abs() * lengths))
+    return z * (cost | effect)

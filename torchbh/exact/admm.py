@@ -45,7 +45,7 @@ def state_at(problem: Problem, program: Program, point: Point) -> State:
     """The ADMM state that a primal-dual point stands for."""
     h, m, xi, a, b, g = (v.to(program.branches.size.dtype) for v in point)
     alpha_w, alpha_x = program.branches.t * a, program.branches.st * b
-    pull_h = g if not problem.sparse_h else adjoint(program.blocks[0].A, alpha_w)
+    pull_h = adjoint(program.blocks[0].A, alpha_w) if problem.sparse_h else g
     pull_m = adjoint(program.blocks[1].A, alpha_x)
     values = ((h, alpha_w, -pull_h), (m, alpha_x, -pull_m), (xi, alpha_x.clone(), -alpha_x))
     return tuple(

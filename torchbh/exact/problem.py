@@ -1,22 +1,19 @@
 """A flat batch of problems in float64, rescaled so that one set of constants suits them all."""
 
-import copy
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchbh.exact import maps
+from torchbh.exact.newton import Algebra
 from torchbh.inputs import magnitude
-from torchbh.linear import Block, Factor, column_length, factorise
-from torchbh.operators import Identity, Linear, adjoint, apply, as_matrix
+from torchbh.linear import Block, Factor, factorise
+from torchbh.operators import Identity, Linear, adjoint, apply, is_identity
 from torchbh.projection import Branches
 from torchbh.step import Program
 
-# Operators are written out as matrices up to this many unknowns and entries.
-DENSE_UNKNOWNS = 2500
-DENSE_ENTRIES = 20_000_000
-
-Batch = TypeVar("Batch", bound=tuple[Tensor, ...])
+Batch = TypeVar("Batch", bound=tuple[Any, ...])
 
 
 class Point(NamedTuple):
@@ -30,14 +27,23 @@ class Point(NamedTuple):
     g: Tensor
 
 
+class Lengths(NamedTuple):
+    """Those of the columns of each map: (columns,), or (n, columns)."""
+
+    B: Tensor
+    C: Tensor
+    P: Tensor
+
+
 class Problem(NamedTuple):
-    """Vectors are (n, size). Matrices are shared, or (n, rows, columns)."""
+    """Vectors are (n, size). Maps are shared, or dense and (n, rows, columns)."""
 
     B: Linear
     C: Linear
     P: Linear
-    factors: tuple[Factor | None, Factor | None]
-    P_inverse: Tensor | None  # the pseudo-inverse of a dense P
+    lengths: Lengths
+    factors: tuple[Factor | None, Factor | None]  # for ADMM, where they are known
+    algebra: Algebra
     y: Tensor
     t: Tensor
     st: Tensor
@@ -48,12 +54,19 @@ class Problem(NamedTuple):
 
     @property
     def dense(self) -> bool:
-        return isinstance(self.B, Tensor) and isinstance(self.C, Tensor)
+        """Whether every map is a dense matrix, but for P = I."""
+        plain_P = isinstance(self.P, Tensor) or is_identity(self.P)
+        return isinstance(self.B, Tensor) and isinstance(self.C, Tensor) and plain_P
+
+    @property
+    def matrix_free(self) -> bool:
+        """Whether some map is known by its action alone, so that there are no Newton matrices."""
+        return any(map(maps.is_opaque, self[:3]))
 
     @property
     def sparse_h(self) -> bool:
         """Whether the objective is the l1 norm of h itself."""
-        return self.norm == "l1" and isinstance(self.P, Identity)
+        return self.norm == "l1" and is_identity(self.P)
 
     def sides(self, h: Tensor, m: Tensor, xi: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """`p = t w` and `q = s t (x + xi)`. The constraint is `p q >= |y|, p >= 0`."""
@@ -72,13 +85,20 @@ class Problem(NamedTuple):
 
         h, m = (take(f, rows) if f and f.basis.ndim == 3 else f for f in self.factors)
         return self._replace(
-            **{name: matrix(getattr(self, name)) for name in ("B", "C", "P", "P_inverse")},
+            **{name: matrix(getattr(self, name)) for name in "BCP"},
+            lengths=Lengths(*(v[rows] if v.ndim == 2 else v for v in self.lengths)),
             factors=(h, m),
             y=self.y[rows],
             t=self.t[rows],
             st=self.st[rows],
             lam=None if self.lam is None else self.lam[rows],
         )
+
+    def factorised(self) -> "Problem":
+        """With the factors that `program` needs."""
+        pairs = (self.B, self.P), (self.C, Identity(self.C.shape[-1]))
+        h, m = (f or factorise(*pair) for f, pair in zip(self.factors, pairs, strict=True))
+        return self._replace(factors=(h, m))
 
     def program(self, dtype: torch.dtype, projection: str = "newton") -> Program:
         """The problem as the ADMM step takes it."""
@@ -101,8 +121,8 @@ class Units(NamedTuple):
 
 
 def take(batch: Batch, rows: Tensor | slice) -> Batch:
-    """The given problems of a named tuple of tensors."""
-    return type(batch)(*(part[rows] for part in batch))
+    """The given problems of a named tuple of tensors, or of such tuples."""
+    return type(batch)(*(v[rows] if isinstance(v, Tensor) else take(v, rows) for v in batch))
 
 
 def put(batch: tuple[Tensor, ...], rows: Tensor, values: tuple[Tensor, ...]) -> None:
@@ -114,7 +134,7 @@ def put(batch: tuple[Tensor, ...], rows: Tensor, values: tuple[Tensor, ...]) -> 
 def prepare(
     y: Tensor,
     t: Tensor,
-    maps: tuple[Linear, Linear, Linear],
+    given: tuple[Linear, Linear, Linear],
     factors: tuple[Factor | None, Factor | None],
     lam: Tensor | None,
     norm: str,
@@ -122,7 +142,7 @@ def prepare(
 ) -> tuple[Problem, Units, Tensor]:
     """The rescaled problem, its units, and which of the batch are finite.
 
-    Afterwards |y| has a mean of 1, and dense columns a mean square length of 1. The scales are
+    Afterwards |y| has a mean of 1, and known columns a mean square length of 1. The scales are
     constants to autograd: the rescaled problem is equivalent whatever they are.
     """
     batch, eps = y.shape[:-1], torch.finfo(y.dtype).eps
@@ -133,24 +153,22 @@ def prepare(
 
     y, t = flat(y, 1), flat(t, 1).detach()
     finite = (y.detach().abs().amax(-1) + t.sum(-1)).isfinite()
-    scaled, scales = [], []
-    for A in _working_copies(maps, y):
-        scale = y.new_ones(1)
-        if isinstance(A, Tensor):
-            if A.ndim > 2:
-                A = flat(A, 2)
-                finite = finite & A.detach().abs().amax((-2, -1)).isfinite()
-                A = A.nan_to_num(0, 0, 0)
-            scale = column_length(A.detach())
-            A = A / scale.unsqueeze(-1)
+    scaled, scales, lengths = [], [], []
+    for A in maps.working_copies(given, y):
+        if isinstance(A, Tensor) and A.ndim > 2:
+            A = flat(A, 2)
+            finite = finite & A.detach().abs().amax((-2, -1)).isfinite()
+            A = A.nan_to_num(0, 0, 0)
+        A, scale, length = maps.normalised(A, y)
         scaled.append(A)
         scales.append(scale)
+        lengths.append(length)
     (B, C, P), (beta, gamma, pi) = scaled, scales
     y, t = (torch.where(finite[:, None], v, 0) for v in (y, t))
 
-    def refit(factor: Factor | None, A: Linear, Q: Linear, a: Tensor, q: Tensor) -> Factor | None:
+    def refit(factor: Factor | None, a: Tensor, q: Tensor | float) -> Factor | None:
         if factor is None:
-            return factorise(A, Q)
+            return None
         shared = factor.basis.ndim == 2
         basis, *spectra = (
             v.double() if shared else flat(v, dims)
@@ -166,11 +184,9 @@ def prepare(
         B,
         C,
         P,
-        factors=(
-            refit(factors[0], B, P, beta, pi),
-            refit(factors[1], C, Identity(C.shape[-1]), gamma, y.new_ones(1)),
-        ),
-        P_inverse=torch.linalg.pinv(P.detach()) if isinstance(P, Tensor) else None,
+        Lengths(*lengths),
+        factors=(refit(factors[0], beta, pi), refit(factors[1], gamma, 1.0)),
+        algebra=Algebra(y),
         y=y / size,
         t=t,
         st=y.detach().sign() * t,
@@ -180,21 +196,3 @@ def prepare(
         tol=tol,
     )
     return problem, units, finite
-
-
-def stays_matrix_free(B: Linear, C: Linear, P: Linear) -> bool:
-    """Whether the problem holds operators that are too large to write out."""
-    if all(isinstance(A, Tensor) for A in (B, C)) and isinstance(P, Tensor | Identity):
-        return False
-    unknowns = B.shape[-1] + C.shape[-1]
-    return unknowns > DENSE_UNKNOWNS or unknowns * B.shape[-2] > DENSE_ENTRIES
-
-
-def _working_copies(maps: tuple[Linear, Linear, Linear], like: Tensor) -> list[Linear]:
-    B, C, P = (A if isinstance(A, Tensor) else copy.deepcopy(A).to(like) for A in maps)
-    copies = [B, C, P]
-    for index, A in enumerate(copies):
-        keep = stays_matrix_free(*maps) or (index == 2 and isinstance(A, Identity))
-        if isinstance(A, Tensor) or not keep:
-            copies[index] = as_matrix(A, like)
-    return copies

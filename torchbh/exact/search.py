@@ -1,6 +1,5 @@
 """The order in which the stages are tried, and the record of the best that each problem has."""
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -11,12 +10,12 @@ from tqdm import tqdm
 from torchbh.exact import admm
 from torchbh.exact.active_set import ActiveSet
 from torchbh.exact.certificate import certify
-from torchbh.exact.columns import working_set
 from torchbh.exact.feasibility import infeasible
-from torchbh.exact.interior import PRECISE, interior_point
-from torchbh.exact.newton import Restricted, chunks
+from torchbh.exact.interior import PRECISE, cold_start, interior_point, warm_start
 from torchbh.exact.polish import polish
 from torchbh.exact.problem import Point, Problem, put, take
+from torchbh.exact.space import Space
+from torchbh.operators import is_identity
 from torchbh.solution import Status
 
 
@@ -32,6 +31,7 @@ class Round(NamedTuple):
 DENSE_ROUNDS = (Round(14, 1.0, 0.1), Round(18, 2.0, 0.02), Round(28, 4.0, 0.005))
 MATRIX_FREE_ROUND = Round(50, 4.0)
 WORKING_SETS = (0.5, 1.0)  # columns of each dictionary, as shares of L, before all are used
+REACHES = (1.0, 1e6)  # of cold starts. Short columns can put the optimum very far away.
 
 
 class Search:
@@ -53,15 +53,15 @@ class Search:
             self._offer(rows, Point(*(torch.zeros_like(v[rows]) for v in self.latest)))
         if warm and len(rows := self._open()):
             self._offer(rows, take(self.latest, rows))
-        self._iterate(projection, compiled)
-
-        if self.problem.dense:
-            L, widest = self.problem.y.shape[-1], max(v.shape[-1] for v in self.latest[:2])
-            for size in (math.ceil(share * L) + 4 for share in WORKING_SETS):
-                if size < widest and self.problem.norm == "l1":
-                    self._finish(size, warm=True)
-            self._finish(widest, warm=True)
-            self._finish(widest, warm=False)
+        if self.problem.matrix_free:
+            self._matrix_free(projection, compiled)
+        else:
+            if self.problem.dense:
+                self._dense(projection, compiled)
+            else:
+                self._rule_out_infeasible()
+            for reach in (None,) * (warm or self.problem.dense) + REACHES:
+                self._interior_point(reach=reach)
             self.status[self._open()] = Status.STALLED.value
 
         # A problem that never got a feasible point returns its last iterate.
@@ -69,23 +69,43 @@ class Search:
         if len(rows := uncertified.nonzero()[:, 0]):
             self._offer(rows, take(self.latest, rows))
 
-    def _iterate(self, projection: str, compiled: bool) -> None:
-        rounds = DENSE_ROUNDS if self.problem.dense else itertools.repeat(MATRIX_FREE_ROUND)
-        spent = 0
-        for plan in rounds:
+    def _dense(self, projection: str, compiled: bool) -> None:
+        """ADMM finds the likely support, and with it either the answer or a small working set."""
+        self.problem, spent = self.problem.factorised(), 0
+        for plan in DENSE_ROUNDS:
             if not len(rows := self._open()):
                 return
-            problem, count = self.problem.select(rows), min(plan.iterations, self.max_iter - spent)
-            start = take(self.latest, rows)
-            point = admm.iterate(problem, start, count, plan.rho, projection, compiled=compiled)
-            self._advance(rows, point, count)
-            if not problem.dense:
-                self._offer(rows, point)
-            elif problem.sparse_h:
+            problem, point = self._admm(rows, plan, spent, projection, compiled)
+            if problem.sparse_h:
                 self._polish(rows, problem, point, plan)
             if spent == 0:
                 self._rule_out_infeasible()
-            spent += count
+            spent += plan.iterations
+        L, widest = self.problem.y.shape[-1], max(v.shape[-1] for v in self.latest[:2])
+        for size in (math.ceil(share * L) + 4 for share in WORKING_SETS):
+            if size < widest and self.problem.norm == "l1":
+                self._interior_point(size=size)
+
+    def _matrix_free(self, projection: str, compiled: bool) -> None:
+        """ADMM alone. The certificate of a general P is dear, so it is asked ever more rarely."""
+        self.problem, spent, due = self.problem.factorised(), 0, 0
+        while len(rows := self._open()):
+            _, point = self._admm(rows, MATRIX_FREE_ROUND, spent, projection, compiled)
+            if spent >= due or spent + MATRIX_FREE_ROUND.iterations >= self.max_iter:
+                self._offer(rows, point)
+                due = 0 if is_identity(self.problem.P) else spent * 5 // 4
+            if spent == 0:
+                self._rule_out_infeasible()
+            spent += MATRIX_FREE_ROUND.iterations
+
+    def _admm(
+        self, rows: Tensor, plan: Round, spent: int, projection: str, compiled: bool
+    ) -> tuple[Problem, Point]:
+        problem, count = self.problem.select(rows), min(plan.iterations, self.max_iter - spent)
+        start = take(self.latest, rows)
+        point = admm.iterate(problem, start, count, plan.rho, projection, compiled=compiled)
+        self._advance(rows, point, count)
+        return problem, point
 
     def _open(self, among: Tensor | bool = True) -> Tensor:
         """The problems that have no status yet, and have iterations left."""
@@ -124,16 +144,17 @@ class Search:
             support = h[chosen], m[chosen]
             self._offer(rows[chosen], polish(problem.select(chosen), take(point, chosen), support))
 
-    def _finish(self, size: int, *, warm: bool) -> None:
-        """The interior-point method on `size` columns of each dictionary."""
+    def _interior_point(self, *, size: float = math.inf, reach: float | None = None) -> None:
+        """On `size` columns of each dictionary: cold if `reach` is given, else from `latest`."""
         if not len(rows := self._open()):
             return
-        problem, start = self.problem.select(rows), take(self.latest, rows)
-        space = Restricted(problem, *working_set(problem, start, size))
-        for chunk in chunks(space):
+        problem, latest = self.problem.select(rows), take(self.latest, rows)
+        space = Space.around(problem, latest, size)
+        for chunk in space.chunks():
             part, these = space.select(chunk), rows[chunk]
+            start = cold_start(part, reach) if reach else warm_start(part, take(latest, chunk))
             budget = self.max_iter - self.iterations[these]
-            point, steps = interior_point(part, take(start, chunk), budget, self.aim, warm=warm)
+            point, steps = interior_point(part, start, budget, self.aim)
             self._advance(these, point, steps)
             self._offer(these, point)
             if self.aim < PRECISE:  # a gap of g still leaves the point up to sqrt(g) off

@@ -2,36 +2,40 @@
 
 import math
 import warnings
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from torchbh import checks, inputs
-from torchbh.exact.gradients import differentiable
-from torchbh.exact.problem import Point, Problem, Units, prepare, stays_matrix_free, take
+from torchbh.devices import has_float64, no_autocast
+from torchbh.exact.gradients import differentiable, is_followed
+from torchbh.exact.problem import Point, Problem, Units, prepare, take
 from torchbh.exact.search import Search
-from torchbh.linear import Factor, needs_grad
-from torchbh.operators import Identity, Linear, apply
+from torchbh.inputs import Array, Matrix
+from torchbh.linear import Factor, held_tensors
+from torchbh.operators import Linear, apply, is_identity
 from torchbh.projection import METHODS
 from torchbh.solution import ConvergenceWarning, Solution, Status
 from torchbh.step import NORMS, objective
-from torchbh.unrolled import no_autocast
 
 MAX_ITER = 10_000
 TOL = 1e-9
 
 
 def solve(
-    y: Tensor,
-    B: Linear,
-    C: Linear,
-    t: Tensor | None = None,
-    P: Linear | None = None,
-    lam: float | Tensor | None = None,
+    y: Array,
+    B: Matrix,
+    C: Matrix,
+    t: Array | None = None,
+    P: Matrix | None = None,
+    lam: float | Array | None = None,
     tol: float | None = None,
     max_iter: int = MAX_ITER,
     *,
+    mask: Array | None = None,
     norm: str = "l1",
     warm_start: Solution | None = None,
     progress: bool = False,
@@ -42,18 +46,20 @@ def solve(
         minimise |P h|_1 + |m|_1 + lam |xi|_1
         subject to sign(y) (C m + xi) (B h) >= |y| and t (B h) >= 0
 
-    The result is differentiable in y, lam, and dense B, C and P. Problems that do not converge
-    are marked in `status`, and one `ConvergenceWarning` names the causes.
+    The result is differentiable in y, lam, B, C and P. Problems that do not converge are
+    marked in `status`, and one `ConvergenceWarning` names the causes.
 
     Args:
-        y: The products, (..., L). The result has its dtype and device.
-        B, C: (L, K) and (L, N) matrices, batches of them, or operators.
+        y: The products, (..., L). The result has its device and dtype; integers give float64.
+            NumPy arrays serve wherever tensors do.
+        B, C: (L, K) and (L, N) matrices, dense or sparse; batches of dense ones; or operators.
         t: The signs of w, (..., L). None means all +1.
-        P: A (J, K) matrix, a batch of them, or an operator. None means the identity.
+        P: (J, K), likewise. None means the identity.
         lam: The price of slack: a number, or a tensor that broadcasts to (...). None for no slack.
         tol: The relative duality gap to reach. None means 1e-9 in float64 and 1e-5 in float32;
             operators too large to write out have their own defaults (docs/solving.md).
         max_iter: The most iterations, of ADMM and interior point together, for one problem.
+        mask: (..., L), True where y counts. Elsewhere y and t may hold anything.
         norm: "l2" minimises `|P h|^2 + |m|^2 + lam |xi|_1` instead.
         warm_start: The solution of similar problems, with the same shapes.
         progress: Show a progress bar.
@@ -66,14 +72,16 @@ def solve(
         ([2.0, -3.0], True)
     """
     checks.choice("norm", norm, NORMS)
+    refuse_transforms(y, t, lam, mask, B, C, P)
     return solve_factorised(
         y,
         t,
-        inputs.dictionaries(B, C, P),
+        inputs.dictionaries(B, C, P, y),
         (None, None),
         lam,
         tol,
         max_iter,
+        mask=mask,
         norm=norm,
         projection=METHODS[0],
         warm_start=warm_start,
@@ -82,15 +90,26 @@ def solve(
     )
 
 
+def refuse_transforms(*arguments: Any) -> None:
+    """The search branches on values and builds its own derivative, which `torch.func` forbids."""
+    if any(torch.func.debug_unwrap(value) is not value for value in held_tensors(*arguments)):
+        raise NotImplementedError(
+            "solve does not run under torch.func (vmap, grad, jacrev, ...), since its steps depend "
+            "on the values. It takes batches as they are, and works with torch.autograd.grad, "
+            "torch.autograd.functional.jacobian and torch.autograd.forward_ad"
+        )
+
+
 def solve_factorised(
-    y: Tensor,
-    t: Tensor | None,
+    y: Array,
+    t: Array | None,
     maps: tuple[Linear, Linear, Linear],
     factors: tuple[Factor | None, Factor | None],
-    lam: float | Tensor | None,
+    lam: float | Array | None,
     tol: float | None,
     max_iter: int,
     *,
+    mask: Array | None,
     norm: str,
     projection: str,
     warm_start: Solution | None,
@@ -98,41 +117,43 @@ def solve_factorised(
     compiled: bool,
 ) -> Solution:
     """`solve`, for checked dictionaries whose factors may be known already."""
-    y, t = inputs.measurements(y, t, *maps)
+    y, t = inputs.measurements(y, t, mask, maps, integers_as=torch.float64)
+    if not has_float64(y.device):
+        raise TypeError(f"solve needs float64, which {y.device} lacks; move its inputs to the CPU")
     checks.signs(y, t)
     max_iter = checks.count("max_iter", max_iter)
+    tol = None if tol is None else checks.positive("tol", tol)
     price = None if lam is None else _price(lam, y)
-    gradients = needs_grad(y, *maps, *([] if price is None else [price]))
-    # Gradients need the active set sharply, and float32 deserves all of its digits.
-    aim = TOL if gradients or tol is None else math.inf
-    tol = _default_tol(y, maps) if tol is None else checks.positive("tol", tol)
 
     with no_autocast(y):
-        problem, units, finite = prepare(y, t, maps, factors, price, norm, tol)
-        bar = tqdm(total=len(finite), unit="problem", disable=not progress)
+        problem, units, finite = prepare(y, t, maps, factors, price, norm, tol or math.nan)
+        problem = problem._replace(tol=tol or _default_tol(y, problem))
+        gradients = is_followed(problem)
+        # Gradients need the active set sharply, and float32 deserves all of its digits.
+        aim = min(problem.tol, TOL if gradients or tol is None else math.inf)
+        bar = tqdm(total=len(finite), unit="problem", disable=not (progress and len(finite)))
         with torch.no_grad(), bar:
             start = _start(problem, units, warm_start, y.shape[:-1])
-            search = Search(problem, start, finite, max_iter, min(aim, tol), bar)
+            search = Search(problem, start, finite, max_iter, aim, bar)
             search.run(warm=warm_start is not None, projection=projection, compiled=compiled)
         solution = _report(problem, units, search, y, gradients=gradients)
     _warn(search.status)
     return solution
 
 
-def _default_tol(y: Tensor, maps: tuple[Linear, Linear, Linear]) -> float:
-    matrix_free = stays_matrix_free(*maps)
-    if matrix_free and not isinstance(maps[2], Identity):
+def _default_tol(y: Tensor, problem: Problem) -> float:
+    if problem.matrix_free and not is_identity(problem.P):
         return 1e-3  # ADMM alone closes the gap of total variation only slowly
     if y.dtype != torch.float64:
         return 1e-5
-    return 1e-11 if matrix_free else TOL  # there, no polish supplies the last digits
+    return 1e-11 if problem.matrix_free else TOL  # there, no polish supplies the last digits
 
 
-def _price(lam: float | Tensor, y: Tensor) -> Tensor:
-    if not isinstance(lam, Tensor):
+def _price(lam: float | Array, y: Tensor) -> Tensor:
+    if not isinstance(lam, Tensor | np.ndarray):
         return y.new_tensor(checks.positive("lam", lam), dtype=torch.float64)
     batch = y.shape[:-1]
-    lam = checks.real_tensor("lam", lam).to(y.device)
+    lam = checks.real_tensor("lam", inputs.tensor("lam", lam, y.device)).to(y.device)
     lam = lam.reshape(()) if lam.numel() == 1 else lam
     if checks.broadcast("batch shapes", lam=lam.shape, y=batch) != batch:
         raise ValueError(f"lam must broadcast to the batch {tuple(batch)}, got {tuple(lam.shape)}")
@@ -161,7 +182,9 @@ def _start(problem: Problem, units: Units, warm: Solution | None, batch: torch.S
                 f"warm_start must come from problems of the same shapes: expected {shape}, "
                 f"got {tuple(old.shape)}"
             )
-        parts.append((old.to(problem.y).expand(shape).reshape(n, size) / unit).nan_to_num(0, 0, 0))
+        parts.append(
+            (old.detach().to(problem.y).expand(shape).reshape(n, size) / unit).nan_to_num(0, 0, 0)
+        )
     start = Point(*parts)
     return start._replace(xi=torch.zeros_like(start.xi)) if problem.lam is None else start
 

@@ -8,11 +8,11 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchbh import checks, weights
+from torchbh.devices import no_autocast
 from torchbh.operators import cosines
 from torchbh.projection import METHODS
 from torchbh.shading.estimator import FieldEstimator
 from torchbh.shading.guide import CELL
-from torchbh.unrolled import no_autocast
 
 
 class ShadingCorrection(nn.Module):
