@@ -3,13 +3,16 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
+from benchmarks.reference import cone_solve
 from torchbh.dictionaries import gaussian
-from torchbh.operators import Operator
+from torchbh.operators import DCT2, Differences, Identity, Operator
 from torchbh.synthetic import sparse_problems
 
 ROOT = Path(__file__).parent.parent
+HARD = ROOT / "tests" / "hard"  # small inputs, each of a kind that is easy to get wrong
 
 
 def problems(L=60, K=40, N=50, count=4, sparsity=3, dtype=torch.float64, device="cpu", **options):
@@ -27,6 +30,14 @@ def assert_feasible(solution, y, t, tol=1e-11):
         y.sign() * (solution.x + solution.xi) * solution.w >= y.abs() - tol * y.abs().max()
     ).all()
     assert (t * solution.w >= -1e-8 * solution.w.abs().max()).all()
+
+
+def assert_optimal(solution, y, B, C, t, rtol=1e-6, **options):
+    assert solution.converged.all()
+    assert_feasible(solution, y, t)
+    for i in range(len(y)):
+        reference = cone_solve(y[i], B, C, t[i], **options)
+        assert solution.objective[i].item() == pytest.approx(reference.objective, rel=rtol)
 
 
 def python(*arguments, cwd=ROOT):
@@ -54,3 +65,25 @@ class Hidden(Operator):
 
     def adjoint(self, u):
         return u @ self.matrix
+
+
+class Blur(Operator):
+    """A circular convolution, held as its complex spectrum."""
+
+    def __init__(self, kernel):
+        super().__init__(len(kernel), len(kernel))
+        self.register_buffer("spectrum", torch.fft.rfft(kernel))
+
+    def forward(self, z):
+        return torch.fft.irfft(torch.fft.rfft(z) * self.spectrum, self.shape[0])
+
+    def adjoint(self, u):
+        return torch.fft.irfft(torch.fft.rfft(u) * self.spectrum.conj(), self.shape[0])
+
+
+def picture_program(height, width, count=2, mass=0.1, device="cpu"):
+    """y, B, C and P of total variation on noisy blocks under a gradient."""
+    y = torch.from_numpy(shaded(height, width, 1)).flatten()
+    y = (y * (1 + 0.05 * torch.randn(count, len(y)))).to(device)
+    C = DCT2(height, width, atoms=(min(3, height), 3))
+    return y, Identity(height * width), C, Differences(height, width, mass=mass)

@@ -147,6 +147,7 @@ def test_torchrun_divides_the_files_and_one_failure_stops_no_rank(folder, tmp_pa
 
 
 def test_flatten(torchbh, folder):
+    assert torchbh("flatten in/a.png -o even.png --certified")[0] == 0
     assert torchbh("flatten in/a.png -o flat.png --preset bessel --iterations 5")[0] == 0
     with Image.open("flat.png") as flat:
         assert flat.mode == "L" and flat.size == PICTURE.size

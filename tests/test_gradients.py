@@ -1,8 +1,10 @@
+import numpy as np
 import pytest
 import torch
+from torch.autograd import forward_ad
 from torch.testing import assert_close
 
-from tests.helpers import Hidden, problems
+from tests.helpers import HARD, Blur, Hidden, picture_program, problems
 from torchbh import ConvergenceWarning, solve
 from torchbh.exact import maps
 
@@ -62,3 +64,66 @@ def test_matrix_free_gradients_match_dense_ones(monkeypatch):
     monkeypatch.setattr(maps, "DENSE_COLUMNS", 0)
     solution = solve(data.y, Hidden(B), Hidden(C), data.t, lam=inputs[1], tol=1e-7)
     assert_close(torch.autograd.grad(loss(solution), inputs), expected, rtol=1e-3, atol=1e-4)
+
+
+def assert_slope(run, value, rtol=1e-3):
+    """Reverse and forward mode against central differences, along one random direction."""
+    direction = 1e-6 * value * torch.randn_like(value)
+    expected = (run(value + direction) - run(value - direction)) / 2
+    followed = value.clone().requires_grad_()
+    (gradient,) = torch.autograd.grad(run(followed), followed)
+    assert_close((gradient * direction).sum(), expected, rtol=rtol, atol=0)
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(run(forward_ad.make_dual(value, direction))).tangent
+    assert_close(tangent, expected, rtol=rtol, atol=0)
+
+
+@pytest.mark.parametrize("lam", [None, 0.6])
+def test_gradients_of_total_variation(lam):
+    y, B, C, P = picture_program(14, 16)
+    assert_slope(lambda y: loss(solve(y, B, C, P=P, lam=lam)), y)
+
+
+def test_gradients_reach_what_an_operator_holds():
+    _, C, data = problems(30, 20, 25, count=1, noise=0.1)
+    kernel = torch.randn(30, dtype=torch.float64)
+    assert_slope(lambda kernel: loss(solve(data.y, Blur(kernel), C, data.t, lam=2.0)), kernel)
+
+
+def test_gradients_reach_the_entries_of_a_sparse_matrix():
+    _, C, data = problems(30, 20, 25, count=1, noise=0.1)
+    B = (torch.eye(30) + torch.randn(30, 30) * (torch.rand(30, 30) < 0.05)).double()
+    dense, sparse = B.clone().requires_grad_(), B.to_sparse().requires_grad_()
+    for given in (dense, sparse):
+        loss(solve(data.y, given, C, data.t, lam=2.0)).backward()
+    assert_close(sparse.grad.to_dense(), dense.grad * (B != 0), rtol=1e-4, atol=1e-6)
+
+
+def test_second_derivatives_are_refused():
+    B, C, data = problems(30, 20, 25, count=1, noise=0.1)
+    y = data.y.requires_grad_()
+    (first,) = torch.autograd.grad(loss(solve(y, B, C, data.t)), y, create_graph=True)
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        torch.autograd.grad(first.square().sum(), y)
+    with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="first derivatives"):
+        torch.autograd.grad(loss(solve(forward_ad.make_dual(y, y.detach()), B, C, data.t)), y)
+    with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="first derivatives"):
+        value = loss(solve(forward_ad.make_dual(y, y.detach()), B, C, data.t))
+        torch.autograd.grad(forward_ad.unpack_dual(value).tangent, y)
+
+
+@pytest.mark.parametrize("transform", [torch.func.vmap, torch.func.grad, torch.func.jacrev])
+def test_function_transforms_are_told_what_works(transform):
+    B, C, data = problems(count=1)
+    with pytest.raises(NotImplementedError, match=r"torch\.autograd\.grad"):
+        transform(lambda y: solve(y, B, C, data.t).objective.sum())(data.y)
+
+
+def test_a_tie_gives_a_warning_and_a_bounded_gradient():
+    given = {k: torch.from_numpy(v) for k, v in np.load(HARD / "problems/ties.npz").items()}
+    B = given["B"].requires_grad_()
+    with pytest.warns(RuntimeWarning, match="not unique"):
+        loss(solve(**given)).backward()
+    assert 0 < B.grad.abs().max() < 1e3
+    # The objective is the same at every optimum.
+    assert_slope(lambda y: solve(**given | {"y": y, "B": B.detach()}).objective, given["y"])

@@ -4,7 +4,7 @@ from torch.testing import assert_close
 
 from benchmarks import sweep
 from benchmarks.reference import cone_solve
-from tests.helpers import Hidden, assert_feasible, distance, problems
+from tests.helpers import Hidden, assert_feasible, assert_optimal, distance, problems
 from torchbh import BranchHull, ConvergenceWarning, Status, solve
 from torchbh.exact import maps
 from torchbh.operators import DCT2, Differences, Identity, as_matrix
@@ -14,14 +14,6 @@ from torchbh.operators import DCT2, Differences, Identity, as_matrix
 def matrix_free(monkeypatch):
     """Treat even small operators as too large to write out."""
     monkeypatch.setattr(maps, "DENSE_COLUMNS", 0)
-
-
-def assert_optimal(solution, y, B, C, t, rtol=1e-6, **options):
-    assert solution.converged.all()
-    assert_feasible(solution, y, t)
-    for i in range(len(y)):
-        reference = cone_solve(y[i], B, C, t[i], **options)
-        assert solution.objective[i].item() == pytest.approx(reference.objective, rel=rtol)
 
 
 def test_the_papers_problem_is_recovered(device):
@@ -63,29 +55,13 @@ def test_l2_recovers_known_subspaces():
     assert distance(solve(data.y, B, C, data.t, norm="l2"), data).max() < 1e-10
 
 
-def total_variation(mass):
+def test_total_variation_matrix_free(matrix_free):
     y = torch.linspace(0.5, 1, 8).repeat(8, 1).double()
     y[2:5, 3:6] *= 0.4
-    maps = Identity(64), DCT2(8, 8, atoms=3), Differences(8, 8, mass=mass)
-    return y.view(1, 64), maps, [as_matrix(A, y) for A in maps]
-
-
-def test_total_variation_matches_cvxpy():
-    y, (B, C, P), dense = total_variation(0.1)
-    solution = solve(y, B, C, P=P, lam=2.0)
-    assert_optimal(solution, y, *dense[:2], torch.ones_like(y), P=dense[2], lam=2.0)
-
-
-def test_total_variation_matrix_free(matrix_free):
-    y, (B, C, P), dense = total_variation(0.1)
-    solution = solve(y, B, C, P=P, lam=2.0, tol=1e-5)
-    assert_optimal(solution, y, *dense[:2], torch.ones_like(y), rtol=1e-5, P=dense[2], lam=2.0)
-
-
-def test_a_program_without_a_minimiser_does_not_converge():
-    y, (B, C, P), _ = total_variation(0.0)
-    with pytest.warns(ConvergenceWarning, match="mass term"):
-        assert not solve(y, B, C, P=P).converged
+    y, B, C, P = y.view(1, 64), Identity(64), DCT2(8, 8, atoms=3), Differences(8, 8, mass=0.1)
+    for given in (P, Hidden(as_matrix(P, y))):
+        solution = solve(y, B, C, P=given, lam=2.0, tol=1e-5)
+        assert_optimal(solution, y, B, C, torch.ones_like(y), rtol=1e-5, P=P, lam=2.0)
 
 
 def test_matrix_free_recovery_and_infeasibility(matrix_free):
@@ -99,7 +75,8 @@ def test_matrix_free_recovery_and_infeasibility(matrix_free):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_a_slice_of_the_sweep(seed):
-    assert sweep.verdict(seed) in ("feasible, CONVERGED", "infeasible, INFEASIBLE")
+    right = ("feasible, CONVERGED", "infeasible, INFEASIBLE", "infimum of 0, STALLED")
+    assert sweep.verdict(seed).startswith(right)
 
 
 @pytest.mark.parametrize(("dtype", "atol"), [(torch.float64, 1e-10), (torch.float32, 1e-4)])

@@ -1,4 +1,5 @@
-"""Dense dictionaries for B and C. Each function returns (L, columns) in the default dtype.
+"""Dense dictionaries for B and C. Each function returns (L, columns) in the default dtype,
+on the default device.
 
 Those that are random follow `torch.manual_seed`, unless they are given a seed of their own.
 """
@@ -44,7 +45,7 @@ def dct(
     else:
         others = _generator(seed).choice(height * width - 1, columns - 1, replace=False)
         index = np.append(0, 1 + others)
-    like = torch.empty(0, dtype=torch.float64)
+    like = torch.empty(0, dtype=torch.float64, device="cpu")
     down, across = (
         cosines(size, int(k.max()) + 1, like).numpy()[:, k]
         for size, k in zip((height, width), np.divmod(index, width), strict=True)
@@ -133,8 +134,14 @@ def _sides(shape: Shape, columns: int) -> tuple[int, int]:
 
 
 def _generator(seed: int | None) -> np.random.Generator:
-    return np.random.default_rng(int(torch.randint(2**62, ())) if seed is None else seed)
+    return np.random.default_rng(
+        int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
+    )
 
 
 def _tensor(array: np.ndarray, dtype: torch.dtype | None) -> Tensor:
-    return torch.from_numpy(array).to(dtype or torch.get_default_dtype())
+    return (
+        torch.from_numpy(array)
+        .to(dtype or torch.get_default_dtype())
+        .to(torch.get_default_device())
+    )

@@ -1,27 +1,32 @@
-"""The paper's two image experiments, as they were run.
+"""The paper's two image experiments: as they were run, or by a certified optimum.
 
-Their program has no minimiser: its cost falls without end as w grows flat and large. The pictures
-are iterates that were stopped early, so the number of iterations is part of each recipe.
+The paper's program has no minimiser: its cost falls without end as w grows flat and large. Its
+pictures are iterates that were stopped early. A mass term gives the program an optimum, at which
+w is nearly flat and x is a smooth upper envelope of the picture.
 """
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 from tqdm import trange
 
 from torchbh import checks, dictionaries
-from torchbh.devices import no_autocast
+from torchbh.devices import has_float64, no_autocast
+from torchbh.exact.solver import solve
 from torchbh.linear import Block, factorise
 from torchbh.operators import Differences, Identity
 from torchbh.projection import METHODS, Branches
+from torchbh.resampling import resize
 from torchbh.step import Program, step, zero_state
 from torchbh.unrolled import paper_settings
 
 __all__ = ["flatten"]
 
 LAM = 1e3
+MASS = 0.02
+FLOOR = 0.01  # added to the picture, since a black pixel would not constrain x
+ABOVE = 0.3  # with DCT columns, about this share of the pixels may stand above the envelope
 
 
 class _Recipe(NamedTuple):
@@ -39,21 +44,23 @@ def flatten(
     images: Tensor,
     preset: str = "dct",
     *,
+    certified: bool = False,
     iterations: int | None = None,
     threshold: float | None = None,
     side: int | None = None,
     seed: int = 0,
-    projection: str = "newton",
+    projection: str = "companion",
     progress: bool = False,
 ) -> Tensor:
     """The piecewise-constant picture `B h` of each image, up to scale.
 
     Args:
         images: (..., C, H, W). The channels are averaged.
-        preset: "dct" for 300 random DCT columns, or "bessel" for 50 Bessel columns.
+        preset: "dct" for DCT columns, or "bessel" for Bessel columns.
+        certified: Solve to the optimum, and return the evenly lit picture `y / x` instead.
         iterations, threshold, side: Replace the recipe's own values.
         seed: Chooses the columns.
-        projection: "companion" is the paper's route: the same iterates, far more slowly.
+        projection: "companion", as in the paper, or "newton". The iterates are the same.
         progress: Show a progress bar.
 
     Returns:
@@ -61,44 +68,69 @@ def flatten(
     """
     checks.choice("preset", preset, _RECIPES)
     checks.choice("projection", projection, METHODS)
+    if certified and not (iterations is None and threshold is None):
+        raise ValueError("the certified optimum has no iterations or threshold to choose")
     recipe = _RECIPES[preset]
     threshold = checks.positive("threshold", recipe.threshold if threshold is None else threshold)
     side = checks.count("side", recipe.side if side is None else side)
 
-    grey = checks.float_tensor("images", images, min_dims=3).double().mean(-3)
+    device = checks.float_tensor("images", images, min_dims=3).device
+    if not has_float64(device) and (certified or threshold <= 1e-5):
+        images = images.cpu()  # float32 would lose so small a threshold, or the certificate
+    dtype = torch.float64 if has_float64(images.device) else torch.float32
     height, width = (
-        max(1, round(n * min(1, side / max(grey.shape[-2:])))) for n in grey.shape[-2:]
+        max(1, round(n * min(1, side / max(images.shape[-2:])))) for n in images.shape[-2:]
     )
-    if iterations is None:  # a picture half as wide flattens in half the iterations
-        iterations = recipe.iterations * max(height, width) // recipe.side
-    iterations = checks.count("iterations", iterations)
-    grey = grey.reshape(-1, 1, *grey.shape[-2:])
-    grey = F.interpolate(grey, (height, width), mode="bilinear", antialias=True)
-    y = grey.mT.flatten(1).clamp(min=0)  # column by column, as in the paper
-    y = y / y.amax(-1, keepdim=True).clamp(min=1e-300)
-    y = y.float() if threshold > 1e-5 else y  # float32 would lose a smaller threshold
+    grey = resize(images.to(dtype).mean(-3), height, width)
+    y = grey.mT.reshape(-1, height * width).clamp(min=0)  # column by column, as in the paper
+    y = y / y.amax(-1, keepdim=True).clamp(min=torch.finfo(dtype).tiny)
+    if certified:
+        flat = _optimum(y, (width, height), preset, seed, progress)
+    else:
+        if iterations is None:  # a picture half as wide flattens in half the iterations
+            iterations = recipe.iterations * max(height, width) // recipe.side
+        y = y.float() if threshold > 1e-5 else y
+        program = _papers_program(y, (width, height), preset, seed, projection)
+        state, settings = zero_state(program), paper_settings(1 / threshold, LAM)
+        with no_autocast(y):
+            for _ in trange(checks.count("iterations", iterations), disable=not progress):
+                state = step(program, state, settings)
+        flat = state[0].Az
+    return flat.reshape(*images.shape[:-3], 1, width, height).mT.to(images.dtype).to(device)
 
-    L = height * width
-    C = _dictionary(preset, L, min(recipe.columns, L), seed).to(y)
-    pixels, columns = Identity(L), Identity(C.shape[1])
+
+def _papers_program(
+    y: Tensor, shape: tuple[int, int], preset: str, seed: int, projection: str
+) -> Program:
+    """C has a first column of ones, and the Frobenius norm of B = I."""
+    L = y.shape[-1]
+    count = min(_RECIPES[preset].columns, L)
+    if preset == "dct":
+        C = dictionaries.dct(L, count, select="random", seed=seed, dtype=y.dtype)
+        C[:, 0] = 1
+    else:
+        C = dictionaries.bessel(L, count, seed=seed, dtype=y.dtype)
+    C = (C * (L**0.5 / C.square().sum().sqrt())).to(y.device)
+    pixels, columns = Identity(L), Identity(count)
     blocks = (
-        Block(pixels, Differences(width, height).to(y)),
+        Block(pixels, Differences(*shape).to(y)),
         Block(C, columns, factorise(C, columns)),
         Block(pixels, pixels),
     )
-    program = Program(blocks, Branches.of(y, torch.ones_like(y)), projection=projection)
-    state, settings = zero_state(program), paper_settings(1 / threshold, LAM)
-    with no_autocast(y):
-        for _ in trange(iterations, disable=not progress):
-            state = step(program, state, settings)
-    return state[0].Az.reshape(*images.shape[:-3], 1, width, height).mT.to(images.dtype)
+    return Program(blocks, Branches.of(y, torch.ones_like(y)), projection=projection)
 
 
-def _dictionary(preset: str, L: int, columns: int, seed: int) -> Tensor:
-    """A first column of ones, and the whole scaled to the Frobenius norm of B = I."""
+def _optimum(y: Tensor, shape: tuple[int, int], preset: str, seed: int, progress: bool) -> Tensor:
+    """Only the relative lengths of C's columns matter: a short one is dear."""
+    L, lam = y.shape[-1], None
     if preset == "dct":
-        C = dictionaries.dct(L, columns, select="random", seed=seed, dtype=torch.float64)
-        C[:, 0] = 1
+        C = dictionaries.dct(shape, min(25, L), dtype=y.dtype).to(y.device)
+        C[:, 0] /= 100  # the envelope then lies close
+        lam = 100 * L**0.5 / (ABOVE * L)  # lifting all of it by 1 costs 100 sqrt(L)
     else:
-        C = dictionaries.bessel(L, columns, seed=seed, dtype=torch.float64)
-    return C * (L**0.5 / C.norm())
+        # Left at its length, the column of ones would be the only one in use.
+        C = dictionaries.bessel(L, min(50, L), seed=seed, dtype=y.dtype).to(y.device)
+        C = C / C.norm(dim=0)
+    P = Differences(*shape, mass=MASS)
+    x = solve(y + FLOOR, Identity(L), C, P=P, lam=lam, tol=1e-6, progress=progress).x
+    return y / (x / x.amax(-1, keepdim=True)).clamp(min=FLOOR)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchbh import checks
 
 METHODS = ("newton", "companion")
+_INVERSE_ITERATIONS = 4
 _CPU_CHUNK = 2**16  # entries that stay in the cache through all the passes over them
 
 
@@ -54,7 +55,7 @@ def project(
     Args:
         x, w, y: Tensors of any shapes that broadcast together.
         t: The signs of w, as -1, 0 or 1, and 0 only where y is 0. None means all +1.
-        method: "newton", or "companion" for the eigenvalues of the quartic's companion matrix.
+        method: "newton", or "companion" for an eigenvalue of the quartic's companion matrix.
         xi: The slack, if there is one.
 
     Returns:
@@ -137,8 +138,11 @@ def project_with_slack(
 
 
 def _nearest(p: Tensor, q: Tensor, size: Tensor, method: str) -> tuple[Tensor, Tensor]:
-    if torch.is_grad_enabled() and (p.requires_grad or q.requires_grad or size.requires_grad):
-        return _Nearest.apply(p, q, size, method)
+    followed = torch.is_grad_enabled() and any(v.requires_grad for v in (p, q, size))
+    if torch.compiler.is_compiling():  # which takes no Function that has a forward mode
+        return (_Nearest.apply if followed else _nearest_point)(p, q, size, method)
+    if followed or any(torch.func.debug_unwrap(v) is not v for v in (p, q, size)):
+        return _NearestInEveryMode.apply(p, q, size, method)
     return _nearest_point(p, q, size, method)
 
 
@@ -150,10 +154,10 @@ def _nearest_point(p: Tensor, q: Tensor, size: Tensor, method: str) -> tuple[Ten
     outside = _indicator(torch.minimum(a - 1, b - edge).neg_())
     b = torch.minimum(b, edge)
 
-    if method == "newton":
-        r = _refine(_closed_form_start(a, b), a, b, steps=5 if a.dtype == torch.float64 else 4)
-    else:
-        r = _refine(_companion_root(a, b), a, b, steps=3)
+    r, steps = _closed_form_start(a, b), 5 if a.dtype == torch.float64 else 4
+    if method == "companion":
+        r, steps = _nearest_eigenvalue(r, a, b), steps - 2
+    r = _refine(r, a, b, steps)
 
     large, small, p_is_large = unit * r, unit / r, _indicator(p - q)
     return (
@@ -174,20 +178,32 @@ def _closed_form_start(a: Tensor, b: Tensor) -> Tensor:
     return torch.maximum(pull.div_(reach).sqrt_(), a).clamp_min_(1)
 
 
-def _companion_root(a: Tensor, b: Tensor) -> Tensor:
-    # LAPACK aborts the process on NaN. The refinement restores it from a and b.
-    a, b = (v.double().nan_to_num(0, 0, 0) for v in (a, b))
-    zero, one = torch.zeros_like(a), torch.ones_like(a)
-    rows = [(a, zero, -b, one), (one, zero, zero, zero), (zero, one, zero, zero)]
-    rows.append((zero, zero, one, zero))
-    roots = torch.linalg.eigvals(torch.stack([torch.stack(row, -1) for row in rows], -2))
-    # A complex pair may have the largest real part, but it lies at 60 degrees or more.
-    return (roots.real - roots.imag.abs()).amax(-1).clamp(min=1)
+def _nearest_eigenvalue(shift: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """Inverse iteration on the quartic's companion matrix, for the eigenvalue nearest `shift`.
+
+    In `s = r / shift` the quartic is `s^4 + c3 s^3 + c1 s + c0`. Its companion matrix M maps v to
+    `(v1, v2, v3, -c0 v0 - c1 v1 - c3 v3)`, and its eigenvectors are `(1, s, s^2, s^3)`. With
+    `v0 = 1`, solving `(I - M) u = v` by substitution and scaling to `u0 = 1` gives
+
+        k = det(I - M) / (v3 + (1 + c3) (1 + v1 + v2) + c1),    u_(i+1) = u_i - k v_i
+
+    `torch.linalg.eigvals` would take these matrices one by one on CUDA, and wait for each.
+    """
+    inverse = shift.reciprocal()
+    square = inverse * inverse
+    lead, c1 = 1 - a * inverse, (b * inverse).mul_(square)  # lead is 1 + c3
+    determinant = (lead + c1).addcmul_(square, square, value=-1)
+    v1 = v2 = v3 = torch.ones_like(shift)
+    for _ in range(_INVERSE_ITERATIONS):
+        k = determinant / (v3 + c1).addcmul_(lead, (v1 + v2).add_(1))
+        u1 = 1 - k
+        u2 = u1.addcmul(k, v1, value=-1)
+        v1, v2, v3 = u1, u2, u2.addcmul(k, v2, value=-1)
+    return (shift * v1).clamp_min_(1)
 
 
 def _refine(r: Tensor, a: Tensor, b: Tensor, steps: int) -> Tensor:
     """Newton's method on `r - a + b / r^2 - 1 / r^3`, which cannot overflow for r >= 1."""
-    r = r.to(a.dtype)
     for _ in range(steps):
         u = r.reciprocal()
         excess, square = b - u, u * u
@@ -201,23 +217,56 @@ class _Nearest(torch.autograd.Function):
     """The projection onto `p q >= size`, differentiated through its optimality conditions."""
 
     @staticmethod
-    def forward(ctx: Any, p: Tensor, q: Tensor, size: Tensor, method: str) -> tuple[Tensor, Tensor]:
-        nearest = _nearest_point(p, q, size, method)
-        ctx.save_for_backward(p, q, *nearest)
-        return nearest
+    def forward(p: Tensor, q: Tensor, size: Tensor, method: str) -> tuple[Tensor, Tensor]:
+        return _nearest_point(p, q, size, method)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+        ctx.save_for_backward(*inputs[:2], *output)
 
     @staticmethod
     def backward(ctx: Any, grad_p: Tensor, grad_q: Tensor) -> tuple[Tensor | None, ...]:
-        p0, q0, p, q = ctx.saved_tensors
-        length = torch.hypot(p, q)
-        cos, sin = p / length, q / length  # the tangent is (cos, -sin), the normal (sin, cos)
-        multiplier = ((p - p0) * sin + (q - q0) * cos) / length
-        outside = _indicator((p - p0).detach().abs() + (q - q0).detach().abs())
-        along = (grad_p * cos - grad_q * sin) / (1 + 2 * multiplier * cos * sin)
-        across = grad_p * sin + grad_q * cos + along * multiplier * (cos * cos - sin * sin)
-        return (
-            torch.lerp(grad_p, along * cos, outside),
-            torch.lerp(grad_q, -along * sin, outside),
-            outside * across / length,
-            None,
+        return *_pull_back(*ctx.saved_tensors, grad_p, grad_q), None
+
+
+class _NearestInEveryMode(_Nearest):
+    """Also under forward mode and `vmap`."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+        ctx.save_for_backward(*inputs[:2], *output)
+        ctx.save_for_forward(*inputs[:2], *output)
+
+    @staticmethod
+    def jvp(ctx: Any, dp: Tensor, dq: Tensor, d_size: Tensor, _: None) -> tuple[Tensor, ...]:
+        one, zero = torch.ones_like(dp), torch.zeros_like(dp)
+        rows = (_pull_back(*ctx.saved_tensors, *unit) for unit in ((one, zero), (zero, one)))
+        return tuple(by_p * dp + by_q * dq + by_size * d_size for by_p, by_q, by_size in rows)
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> tuple[Any, ...]:
+        """The map is entrywise, so the batch is one more axis, which broadcasts from the back."""
+        *tensors, method = arguments
+        last = (
+            v[..., None] if dim is None else v.movedim(dim, -1)
+            for v, dim in zip(tensors, dims[:3], strict=True)
         )
+        nearest = _nearest(*torch.broadcast_tensors(*last), method)  # type: ignore[call-arg]
+        return nearest, (nearest[0].ndim - 1,) * 2
+
+
+def _pull_back(
+    p0: Tensor, q0: Tensor, p: Tensor, q: Tensor, grad_p: Tensor, grad_q: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients of p0, q0 and size, where `(p0, q0)` projects to `(p, q)`."""
+    length = torch.hypot(p, q)
+    cos, sin = p / length, q / length  # the tangent is (cos, -sin), the normal (sin, cos)
+    multiplier = ((p - p0) * sin + (q - q0) * cos) / length
+    outside = ((p - p0).detach().abs() + (q - q0).detach().abs()).sign()
+    along = (grad_p * cos - grad_q * sin) / (1 + 2 * multiplier * cos * sin)
+    across = grad_p * sin + grad_q * cos + along * multiplier * (cos * cos - sin * sin)
+    return (
+        torch.lerp(grad_p, along * cos, outside),
+        torch.lerp(grad_q, -along * sin, outside),
+        outside * across / length,
+    )

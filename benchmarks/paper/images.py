@@ -1,4 +1,4 @@
-"""The paper's two image recipes, each beside the default correction."""
+"""The paper's two image recipes, each beside the certified optimum and the layer."""
 
 from pathlib import Path
 
@@ -36,28 +36,28 @@ def main() -> None:
     parser.add_argument("--mousepad", type=Path, help="the paper's photograph; else one is drawn")
     arguments = parser.parse_args()
     pad = read_grey(arguments.mousepad) if arguments.mousepad else drawn_pad()
-    cases = [
-        ("dct", pad, 1e-4),
-        ("bessel", drawn_grains(), 1e-3),
-        ("bessel", skimage.data.coins(), 1e-3),
-    ]
+    cases = [("dct", pad), ("bessel", drawn_grains()), ("dct", skimage.data.page())]
     layer = ShadingCorrection.pretrained().to(arguments.device)
-    iterations = 10 if arguments.quick else None
+    iterations, side = (10, 24) if arguments.quick else (None, None)
 
     figure = Figure(figsize=(11, 8), layout="constrained")
-    for row, (preset, picture, threshold) in zip(figure.subplots(3, 4), cases, strict=True):
+    for row, (preset, picture) in zip(figure.subplots(3, 4), cases, strict=True):
         image = torch.tensor(picture.copy(), dtype=torch.float32, device=arguments.device)[None]
         panels = {
             "input": image,
             f'preset "{preset}"': flatten(image, preset, iterations=iterations, progress=True),
-            f"with threshold {threshold:g}": flatten(
-                image, preset, iterations=iterations, threshold=threshold, progress=True
-            ),
-            "default correction": layer(image),
+            "certified": flatten(image, preset, certified=True, side=side),
+            "the layer": layer(image),
         }
         for axes, (title, panel) in zip(row, panels.items(), strict=True):
             axes.imshow(panel[0].cpu().numpy(), cmap="gray")
             axes.set(title=title, xticks=[], yticks=[])
+    grains = torch.from_numpy(drawn_grains())[None]
+    if not arguments.quick:
+        light = grains / flatten(grains, "bessel", certified=True)
+        print(
+            f"field error on the grains: {(light / torch.linspace(1, 0.45, 128)).log().std():.3f}"
+        )
     figure.savefig(arguments.output / "paper-images.png")
     print(f"wrote {arguments.output / 'paper-images.png'}")
 

@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that partial files go
     try:
         return importlib.import_module(f"torchbh.cli.{arguments.command}").run(arguments)
-    except (MemoryError, OSError, RuntimeError, TypeError, ValueError) as error:
+    except (MemoryError, OSError, RuntimeError, TypeError, ValueError, Warning) as error:
         print(f"torchbh: error: {describe(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
@@ -81,6 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     ).add_argument
     add("input", type=Path, help="a picture")
     add("--preset", choices=("dct", "bessel"), default="dct", help="the dictionary (default dct)")
+    add("--certified", action="store_true", help="solve to the optimum; write the picture evened")
     add("--iterations", type=int, help="when to stop; the result depends on it")
     add("--seed", type=int, default=0, help="chooses the dictionary's columns")
 

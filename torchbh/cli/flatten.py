@@ -2,30 +2,37 @@
 
 import argparse
 import sys
+import warnings
 
 import numpy as np
 import torch
 
 from torchbh import checks
 from torchbh.cli import common
+from torchbh.devices import has_float64
 from torchbh.files import images
 from torchbh.files.page import Page
 from torchbh.presets import flatten
+from torchbh.solution import ConvergenceWarning
 
 
 def run(arguments: argparse.Namespace) -> int:
     common.check_output(arguments.output, arguments.input, overwrite=arguments.overwrite)
     grey = torch.from_numpy(images.read_grey(arguments.input).copy())
     checks.finite(str(arguments.input), grey)
-    with images.writer(arguments.output) as write:
+    device = common.device(arguments.device)
+    strict = warnings.catch_warnings(action="error", category=ConvergenceWarning)
+    with images.writer(arguments.output) as write, strict:
         flat = flatten(
-            grey.to(common.device(arguments.device))[None],
+            (grey if has_float64(device) else grey.float()).to(device)[None],
             arguments.preset,
+            certified=arguments.certified,
             iterations=arguments.iterations,
             seed=arguments.seed,
             progress=sys.stderr.isatty(),
         )
-        flat = flat - flat.min()  # stretched to the full range, as in the paper's figures
+        if not arguments.certified:
+            flat = flat - flat.min()  # stretched to the full range, as in the paper's figures
         scaled = (255 * flat / flat.max().clamp(min=1e-30)).round()
         write(Page(scaled.movedim(0, -1).cpu().numpy().astype(np.uint8), "grey"))
     print(f"wrote {arguments.output}")

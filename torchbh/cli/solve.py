@@ -4,6 +4,8 @@ import argparse
 import sys
 import warnings
 
+from torch import Tensor
+
 from torchbh import checks
 from torchbh.cli import common
 from torchbh.exact.solver import solve
@@ -17,12 +19,14 @@ def run(arguments: argparse.Namespace) -> int:
     common.check_output(arguments.output, arguments.problem, overwrite=arguments.overwrite)
     device = common.device(arguments.device)
     stored = read_problem(arguments.problem)
-    given = {name: value.to(device) for name, value in stored.arguments.items()}
-    if given["y"].ndim == 1:  # in a batch, such a problem fails alone
-        for name, value in given.items():
+    for note in stored.notes:
+        print(f"torchbh: {arguments.problem}: {note}", file=sys.stderr)
+    tensors = {k: v.to(device) for k, v in stored.arguments.items() if isinstance(v, Tensor)}
+    if tensors["y"].ndim == 1:  # in a batch, such a problem fails alone
+        for name, value in tensors.items():
             checks.finite(name, value)
     flags = {name: getattr(arguments, name) for name in ("lam", "tol", "max_iter", "norm")}
-    options = given | {name: value for name, value in flags.items() if value is not None}
+    options = stored.arguments | tensors | {k: v for k, v in flags.items() if v is not None}
 
     with warnings.catch_warnings(record=True, action="always", category=ConvergenceWarning) as seen:
         solution = solve(**options, progress=sys.stderr.isatty())

@@ -19,7 +19,9 @@ from torchbh.exact.space import Space
 from torchbh.step import Iterate, start_at, step
 
 MAX_ADJOINT_STEPS = 5000
-SOFTENING = 1e3  # directions with less curvature than this many `give`s count as ties
+# In units of the active set's `give`: the curvature below which a direction is a tie, and how
+# much is then added, so that it drowns the rounding of the stiff springs.
+FLAT, SOFTENING = 2e3, 1e6
 
 Unknowns = tuple[Tensor, Tensor, Tensor]
 
@@ -120,7 +122,7 @@ def _without_ties(active: ActiveSet, rows: slice, rhs: Tensor) -> Tensor:
     """
     space, give = active.space.select(rows), active.give[rows]
     plain = active.system(rows).solve(rhs)
-    tied = (give * space.Q(plain) ** 2).sum(-1, True) > 0.1 * (plain * rhs).sum(-1, True).abs()
+    tied = FLAT * (give * space.Q(plain) ** 2).sum(-1, True) > (plain * rhs).sum(-1, True).abs()
     if not tied.any():
         return plain
     warnings.warn(

@@ -1,7 +1,7 @@
-"""Problems and results as NumPy (.npz) and MATLAB (.mat) files. Nothing is ever unpickled."""
+"""Problems and results as NumPy (.npz) and MATLAB (.mat) files."""
 
 import math
-import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,44 +10,44 @@ import psutil
 import scipy.io
 import scipy.sparse
 import torch
-from numpy.lib import format as npy
 from torch import Tensor
 
+from torchbh import inputs
 from torchbh.atomic import replacing
+from torchbh.files.workspace import Variable, mat_variables, npz_variables
 from torchbh.solution import Solution, Status
 
 RESULT_VERSION = 1
 SUFFIXES = (".npz", ".mat")
-_NAMES = ("y", "B", "C", "t", "P", "lam")
+_ROLES = {"y": "y", "b": "B", "c": "C", "t": "t", "p": "P", "lam": "lam", "lambda": "lam"}
 _RESULTS = ("h", "m", "w", "x", "xi", "objective", "gap", "iterations", "converged", "status")
 
 
 class StoredProblem(NamedTuple):
     arguments: dict[str, Any]  # for `solve`
-    in_columns: bool  # whether the file held a batch with one problem in each column
+    in_columns: bool  # whether the file held a batch along its last axis
+    notes: list[str]
 
 
 def read_problem(path: Path) -> StoredProblem:
     """y, B and C, and t, P and lam if they are there."""
-    arrays = _read(path, required=("y", "B", "C"))
-    L, in_columns = arrays["B"].shape[-2], False
-    for name in sorted({"y", "t"} & arrays.keys()):
-        value = arrays[name]
-        if value.ndim == 2 and value.numel() == L:
-            arrays[name] = value.flatten()
-        elif value.shape == (L, L) and path.suffix.lower() == ".mat":
-            raise ValueError(
-                f"{name} is {L} x {L}, so its problems could be rows or columns; split the batch"
-            )
-        elif value.ndim == 2 and value.shape[1] != L and value.shape[0] == L:
-            arrays[name], in_columns = value.T, True
-    return StoredProblem(arrays, in_columns)
+    arrays, notes = _read(path, required="yBC")
+    matlab = path.suffix.lower() == ".mat"
+    readings = [_arranged(arrays, matlab=matlab, batch_last=False)]
+    if matlab and any(arrays[name].ndim == 3 for name in arrays.keys() & set("BCP")):
+        both = _arranged(arrays, matlab=True, batch_last=True), readings[0]
+        readings = [reading for reading in both if _fits_together(reading[0])] or [both[0]]
+    if len(readings) > 1:
+        raise ValueError(
+            "the dictionaries' batch could lie along their first or their last axis; split it"
+        )
+    return StoredProblem(*readings[0], notes)
 
 
 def read_dictionaries(path: Path) -> dict[str, Tensor]:
-    """B and C, and P if it is there."""
-    arrays = _read(path, required=("B", "C"))
-    return {name: arrays[name] for name in "BCP" if name in arrays}
+    """B and C, and P if it is there, all dense."""
+    arrays = {name: A for name, A in _read(path, required="BC")[0].items() if name in "BCP"}
+    return {k: A if isinstance(A, Tensor) else torch.tensor(A.toarray()) for k, A in arrays.items()}
 
 
 def write_result(path: Path, solution: Solution, *, in_columns: bool) -> None:
@@ -62,89 +62,152 @@ def write_result(path: Path, solution: Solution, *, in_columns: bool) -> None:
             np.savez(file, **arrays)
 
 
-def _read(path: Path, required: tuple[str, ...]) -> dict[str, Tensor]:
+def _arranged(
+    arrays: dict[str, Any], *, matlab: bool, batch_last: bool
+) -> tuple[dict[str, Any], bool]:
+    """With the batch first and each signal flat, and whether the batch had been last."""
+    arrays, in_columns = dict(arrays), batch_last
+    for name in arrays.keys() & set("BCP"):
+        if batch_last and arrays[name].ndim == 3:
+            arrays[name] = arrays[name].movedim(-1, 0)
+    L = arrays["B"].shape[-2]
+    for name in sorted({"y", "t"} & arrays.keys()):
+        value = arrays[name]
+        backwards = value.permute(tuple(range(value.ndim))[::-1])
+        if value.ndim == 2 and value.numel() == L:  # MATLAB counts pixels down the columns
+            arrays[name] = (backwards if matlab else value).flatten()
+        elif value.shape == (L, L) and matlab and not batch_last:
+            raise ValueError(
+                f"{name} is {L} x {L}, so its problems could be rows or columns; split the batch"
+            )
+        elif value.shape[-1:] == (L,) and not (batch_last and len(value) == L):
+            continue
+        elif value.shape[:-1].numel() == L and (matlab or value.ndim == 2):
+            arrays[name], in_columns = backwards.flatten(1), True
+        elif value.ndim > 2 and value.shape[-2:].numel() == L and not matlab:
+            arrays[name] = value.flatten(-2)
+    if "lam" in arrays and arrays["lam"].squeeze().ndim == 1 and arrays["y"].ndim <= 2:
+        arrays["lam"] = arrays["lam"].flatten()
+    return arrays, in_columns
+
+
+def _fits_together(arrays: dict[str, Any]) -> bool:
+    try:
+        maps = inputs.dictionaries(arrays["B"], arrays["C"], arrays.get("P"))
+        inputs.measurements(arrays["y"], arrays.get("t"), None, maps, torch.float64)
+    except ValueError:
+        return False
+    return True
+
+
+def _read(path: Path, required: str) -> tuple[dict[str, Any], list[str]]:
+    """Tensors and SciPy matrices under the names that `solve` gives them, and notes."""
     if path.suffix.lower() not in SUFFIXES:
         raise ValueError(f"{path} must be an .npz or .mat file")
-    is_mat = path.suffix.lower() == ".mat"
+
+    def decode(work: Callable[[], Any]) -> Any:
+        try:
+            return work()
+        except MemoryError:
+            raise
+        except Exception as error:  # readers report damage with many unrelated types
+            raise ValueError(f"cannot read {path}: {error}") from error
+
     with path.open("rb") as file:
-        shapes = _decode(path, _mat_shapes if is_mat else _npz_shapes, file)
-        if missing := [name for name in required if name not in shapes]:
-            held = ", ".join(shapes) or "nothing"
+        lister = mat_variables if path.suffix.lower() == ".mat" else npz_variables
+        variables = decode(lambda: list(lister(file)))
+        if not set(required) <= set(map(_role, variables)):
+            variables = decode(lambda: _with_struct_opened(variables))
+        chosen = _choose(variables)
+        if missing := [role for role in required if role not in chosen]:
+            held = ", ".join(variable.name for variable in variables) or "nothing"
             raise ValueError(f"{path} lacks {', '.join(missing)}; it holds {held}")
-        shapes = {name: shape for name, shape in shapes.items() if name in _NAMES}
-        _check_fits(shapes)
-        file.seek(0)
-        arrays = _decode(path, _load_mat if is_mat else _load_npz, file, list(shapes))
-
-    # An empty optional array, such as MATLAB's [], means that it was left out.
-    given = [name for name in shapes if name in required or math.prod(shapes[name])]
-    tensors = {name: _tensor(name, arrays[name]) for name in given}
-    for name in tensors.keys() & set("BCP"):
-        if tensors[name].ndim < 2:
-            raise ValueError(f"{name} must be a matrix, got shape {tuple(tensors[name].shape)}")
-    return tensors
-
-
-def _decode(path: Path, reader: Any, *arguments: Any) -> Any:
-    try:
-        return reader(*arguments)
-    except NotImplementedError as error:
-        raise ValueError(f"{path} is a MATLAB 7.3 file; save it again with -v7") from error
-    except MemoryError:
-        raise
-    except Exception as error:  # readers report damage with many unrelated types
-        raise ValueError(f"cannot read {path}: {error}") from error
+        _check_fits(chosen)
+        arrays, notes = {}, []
+        for role, variable in chosen.items():
+            value = decode(variable.load)
+            if role not in required and not math.prod(variable.shape):
+                continue  # MATLAB's [] means that it was left out
+            if variable.name == role or role in required or _suits(role, value, chosen["B"].shape):
+                arrays[role] = _converted(role, value)
+                notes += [f"{variable.name} is read as {role}"] * (variable.name != role)
+    used = [chosen[role] for role in chosen if role in arrays or 0 in chosen[role].shape]
+    if unused := [variable.name for variable in variables if variable not in used]:
+        notes.append(f"not used: {', '.join(unused)}")
+    return arrays, notes
 
 
-def _mat_shapes(file: Any) -> dict[str, tuple[int, ...]]:
-    return {name: shape for name, shape, _ in scipy.io.whosmat(file)}
+def _role(variable: Variable) -> str | None:
+    return None if variable.kind == "struct" else _ROLES.get(variable.name.lower())
 
 
-def _load_mat(file: Any, names: list[str]) -> Any:
-    return scipy.io.loadmat(file, variable_names=names)
+def _with_struct_opened(variables: list[Variable]) -> list[Variable]:
+    structs = [(one, one.load()) for one in variables if one.kind == "struct"]
+    holders = [pair for pair in structs if set(map(_role, pair[1])) & set("yBC")]
+    if len(holders) > 1:
+        names = " and ".join(struct.name for struct, _ in holders)
+        raise ValueError(f"{names} each hold a problem; save one of them")
+    for struct, fields in holders:
+        return [one for one in variables if one is not struct] + fields
+    return variables
 
 
-def _npz_shapes(file: Any) -> dict[str, tuple[int, ...]]:
-    shapes = {}
-    with zipfile.ZipFile(file) as archive:
-        for member in (name for name in archive.namelist() if name.endswith(".npy")):
-            with archive.open(member) as stream:
-                old = npy.read_magic(stream) == (1, 0)
-                header = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
-            name = member.removesuffix(".npy")
-            if header[2].hasobject and name in _NAMES:
+def _choose(variables: list[Variable]) -> dict[str, Variable]:
+    """The variable for each role. The exact name goes before other spellings."""
+    chosen = {}
+    for role in dict.fromkeys(_ROLES.values()):
+        spelled = [one for one in variables if _role(one) == role]
+        numeric = [one for one in spelled if one.kind in ("array", "sparse")]
+        found = [one for one in spelled if one.name == role] or numeric
+        if len(found) > 1:
+            names = " and ".join(one.name for one in found)
+            raise ValueError(f"both {names} could be {role}; keep one, and name it {role}")
+        for one in found:
+            if one not in numeric:
                 raise ValueError(
-                    f"{name} is a pickled object, which could run code; leave out None, and save "
-                    f"a sparse matrix as {name}.toarray() or in a .mat file"
+                    f"{role} is {one.kind}; save it as an array of numbers, or leave it out. "
+                    "Only .mat files hold sparse matrices"
                 )
-            shapes[name] = header[0]
-    return shapes
+            chosen[role] = one
+    return chosen
 
 
-def _load_npz(file: Any, names: list[str]) -> Any:
-    with np.load(file, allow_pickle=False) as archive:
-        return {name: archive[name] for name in names}
+def _suits(role: str, value: Any, B_shape: tuple[int, ...]) -> bool:
+    """Whether a variable in another letter case is meant: T and p may be a time and a chance."""
+    if value.dtype.kind not in "buif":
+        return False
+    if role == "P":
+        return value.ndim > 1 and min(value.shape[:2]) > 1 and bool({*value.shape} & {*B_shape})
+    value = value.toarray() if scipy.sparse.issparse(value) else value
+    return role == "lam" or (value.size > 1 and bool(np.isin(value, (-1, 0, 1)).all()))
 
 
-def _check_fits(shapes: dict[str, tuple[int, ...]]) -> None:
+def _check_fits(chosen: dict[str, Variable]) -> None:
     """Estimate the solver's peak from the shapes alone."""
-    (L, K), N = (1, 1, *shapes["B"])[-2:], (1, *shapes["C"])[-1]
-    problems = math.prod(shapes.get("y", ())) / max(L, 1)
-    newton = (K if "P" in shapes else min(K, 2 * L)) + min(N, 2 * L)
-    entries = 6 * sum(map(math.prod, shapes.values())) + 40 * problems * (L + K + N) + 3 * newton**2
+    dense = {role: one.shape for role, one in chosen.items() if one.kind == "array"}
+    (L, K), N = (*chosen["B"].shape, 1, 1)[:2], (*chosen["C"].shape, 1, 1)[1]
+    problems = math.prod(chosen["y"].shape if "y" in chosen else ()) / max(L, 1)
+    newton = K if "P" in dense else min(K, 2 * L) * ("B" in dense)
+    newton += min(N, 2 * L) * ("C" in dense)
+    entries = 6 * sum(map(math.prod, dense.values())) + 40 * problems * (L + K + N) + 3 * newton**2
     needed, available = 8 * entries, psutil.virtual_memory().available
     if needed > available:
         raise ValueError(
             f"the problem needs about {needed / 1e9:.3g} GB of memory, and {available / 1e9:.3g} "
-            "GB are available; split the batch, or use matrix-free operators from Python"
+            "GB are available; split the batch, or use sparse matrices"
         )
 
 
-def _tensor(name: str, array: Any) -> Tensor:
-    if scipy.sparse.issparse(array):
-        array.check_format(full_check=True)
-        array = array.toarray()
+def _converted(role: str, array: Any) -> Any:
     if array.dtype.kind not in "buif":
-        raise TypeError(f"{name} must hold real numbers, got {array.dtype}")
+        raise TypeError(f"{role} must hold real numbers, got {array.dtype}")
+    if role in "BCP" and array.ndim < 2:
+        raise ValueError(f"{role} must be a matrix, got shape {array.shape}")
+    if scipy.sparse.issparse(array):
+        array = array.tocsc()
+        array.check_format(full_check=True)
+        if role in "BCP":
+            return array.astype(np.float64)
+        array = array.toarray()
     single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
     return torch.from_numpy(np.array(array, np.float32 if single else np.float64, order="C"))

@@ -5,12 +5,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 from torchbh import checks, weights
 from torchbh.devices import no_autocast
 from torchbh.operators import cosines
 from torchbh.projection import METHODS
+from torchbh.resampling import resize
 from torchbh.shading.estimator import FieldEstimator
 from torchbh.shading.guide import CELL
 
@@ -119,9 +119,7 @@ class ShadingCorrection(nn.Module):
     def _log_field(self, grey: Tensor, counted: Tensor) -> Tensor:
         """On the working grid. `grey` is zero wherever it does not count."""
         side = CELL * self.estimator.grid
-        lit, coverage = (
-            F.interpolate(v, (side, side), mode="bilinear", antialias=True) for v in (grey, counted)
-        )
+        lit, coverage = (resize(v, side, side) for v in (grey, counted))
         area = coverage.mean((-2, -1), keepdim=True).clamp(min=1e-9)
         mean = (lit.mean((-2, -1), keepdim=True) / area).clamp(min=1e-9)
         brightness = lit / coverage.clamp(min=1e-6) / mean

@@ -1,0 +1,109 @@
+"""Total variation on real pictures and long signals, beside cone solvers with sparse matrices."""
+
+import argparse
+import functools
+from typing import Any
+
+import numpy as np
+import skimage.data
+import torch
+from PIL import Image
+from torch import Tensor
+
+import torchbh
+from benchmarks.reference import cone_solve, on_host
+from benchmarks.timing import fastest, hardware, peak_growth, table
+from torchbh.operators import Differences, Identity
+
+TOL = 1e-6
+PICTURES = ("page", "coins", "camera", "text")
+
+
+def pictures(names: tuple[str, ...], height: int, width: int) -> Tensor:
+    """Each name comes back in its next orientation when it is repeated."""
+    flat = []
+    for index, name in enumerate(names):
+        picture = np.rot90(getattr(skimage.data, name)(), names[:index].count(name))
+        small = Image.fromarray(picture).resize((width, height), Image.Resampling.BOX)
+        flat.append(np.array(small).ravel() / 255 + 0.01)
+    return torch.from_numpy(np.stack(flat))
+
+
+def signal(L: int) -> Tensor:
+    """Steps under a slow drift, with 5% noise."""
+    rng = np.random.default_rng(0)
+    steps = rng.uniform(0.3, 1, L // 100).repeat(100)
+    drift = 1 + 0.4 * np.cos(np.linspace(0, 5, L))
+    return torch.from_numpy(steps * drift * (1 + 0.05 * rng.standard_normal(L)))[None]
+
+
+def program(y: Tensor, height: int, width: int, mass: float, lam: float | None) -> dict[str, Any]:
+    C = torchbh.dictionaries.dct((height, width), 25, dtype=y.dtype).to(y.device)
+    P = Differences(height, width, mass=mass)
+    return {"y": y, "B": Identity(height * width), "C": C, "P": P, "lam": lam}
+
+
+def race(name: str, problem: dict[str, Any]) -> list[str]:
+    """A peer counts if its objective is within 1e-5. It stops once another has been faster."""
+    run = functools.partial(torchbh.solve, **problem, tol=TOL)
+    solution, ours = run(), fastest(run, 2)
+    assert solution.converged.all()
+    sample = range(min(4, len(problem["y"])))
+    best, optima = (np.inf, "none", np.nan), on_host(solution.objective)[sample]
+    for solver, limit in (("ECOS", None), ("CLARABEL", "time_limit"), ("SCS", "time_limit_secs")):
+        options = {"eps": TOL} if solver == "SCS" else {}
+        options |= {limit: min(600, 2 * best[0])} if limit else {}
+        results = [
+            cone_solve(**problem | {"y": problem["y"][i]}, solver=solver, **options) for i in sample
+        ]
+        error = abs([one.objective or np.nan for one in results] / optima - 1).max()
+        if error <= 1e-5:
+            best = min(best, (np.mean([one.seconds for one in results]), solver, error))
+    theirs = best[0] * len(problem["y"])
+    steps = str(int(solution.iterations.max()))
+    return [
+        name,
+        steps,
+        f"{ours:.2f}",
+        f"{best[1]} {theirs:.2f}",
+        f"{theirs / ours:.1f}",
+        f"{best[2]:.0e}",
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    device = parser.parse_args().device
+    rows = []
+    for names, height, width, mass, lam in (
+        (("page",), 128, 128, 0.02, None),
+        (("camera",), 128, 128, 0.5, 1.0),
+        (("coins",), 96, 170, 0.02, 1.0),
+        (("page",), 64, 64, 0.02, 1.0),
+        (("coins",), 64, 64, 0.5, None),
+        (PICTURES * 4, 32, 32, 0.02, None),
+        (PICTURES * 4, 32, 32, 0.5, 1.0),
+    ):
+        what = f"`{names[0]}`" if len(names) == 1 else f"{len(names)} pictures"
+        name = f"{what}, {height} by {width}, mass {mass}" + ", slack" * (lam is not None)
+        y = pictures(names, height, width).to(device)
+        rows.append(race(name, program(y, height, width, mass, lam)))
+    short, long = (program(signal(L).to(device), 1, L, 0.02, 0.5) for L in (6000, 60_000))
+    rows.append(race("A signal of 6,000, noise and slack", short))
+    heads = ["Work", "Steps", "Ours, s", "Peer, s", "Ratio", "Objectives differ by"]
+    print(f"{hardware(device)}; each peer solve on 1 thread", table(heads, rows), sep="\n\n")
+
+    times = [fastest(functools.partial(torchbh.solve, **one, tol=TOL), 2) for one in (short, long)]
+    print(f"\nA signal of 60,000 takes {times[1] / times[0]:.1f} times as long.")
+    setup = (
+        "import torchbh; from benchmarks.structured import pictures, program\n"
+        f"problem = program(pictures(('page',), 256, 256).to({device!r}), 256, 256, 0.02, None)"
+    )
+    work, peaks = f"assert torchbh.solve(**problem, tol={TOL}).converged", []
+    seconds = fastest(lambda: peaks.append(peak_growth(setup, work)), 1)
+    print(f"`page` at 256 by 256: {seconds:.0f} s with start-up, and {peaks[0] / 1e9:.2f} GB more.")
+
+
+if __name__ == "__main__":
+    main()

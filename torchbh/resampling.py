@@ -1,0 +1,24 @@
+"""Changes of size as matrix products.
+
+On CUDA, antialiased `interpolate` fails on large pictures, and no `interpolate` but the nearest
+has a deterministic backward pass. Products have neither fault.
+"""
+
+import torch
+from torch import Tensor
+
+
+def resize(images: Tensor, height: int, width: int) -> Tensor:
+    """The last two axes, as antialiased bilinear `interpolate` resizes them."""
+    down, across = tents(height, images.shape[-2], images), tents(width, images.shape[-1], images)
+    return down @ images @ across.T
+
+
+def tents(new: int, old: int, like: Tensor) -> Tensor:
+    """(new, old): each row is a triangle of sum 1, as wide as two of the larger samples."""
+    target, source = (
+        torch.arange(n, dtype=like.dtype, device=like.device) + 0.5 for n in (new, old)
+    )
+    apart = (source - target[:, None] * (old / new)).abs() / max(1, old / new)
+    weights = (1 - apart).clamp(min=0)
+    return weights / weights.sum(-1, keepdim=True)
