@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from torchbh import project
+from torchbh import project, projection
 
 methods = pytest.mark.parametrize("method", ["newton", "companion"])
 
@@ -85,7 +85,7 @@ def test_gradients_match_finite_differences(method):
     def function(x, w, y, xi):
         return *project(x, w, y, t, method, xi=xi), *project(x, w, y, t, method)
 
-    assert torch.autograd.gradcheck(function, inputs)
+    assert torch.autograd.gradcheck(function, inputs, check_forward_ad=True)
     assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True)
 
 
@@ -132,3 +132,25 @@ def test_shapes_broadcast_and_dtype_is_kept():
 def test_bad_input_is_named(change, error, message):
     with pytest.raises(error, match=message):
         project(**dict.fromkeys("xwy", torch.ones(3)) | change)
+
+
+def test_the_eigenvalue_iteration_alone_matches_lapack():
+    a, b = torch.stack([spread(2000, 3), spread(2000, 3)]).sort(0, descending=True).values
+    b = torch.minimum(b, 1 / a.clamp(min=1))
+    matrices = torch.diag(torch.ones(3, dtype=torch.float64), -1).repeat(2000, 1, 1)
+    matrices[:, 0, 0], matrices[:, 0, 2], matrices[:, 0, 3] = a, -b, 1
+    roots = torch.linalg.eigvals(matrices)
+    found = projection._companion_root(projection._closed_form_start(a, b), a, b)
+    assert_close(found, (roots.real - roots.imag.abs()).amax(-1), rtol=1e-4, atol=0)
+
+
+@methods
+def test_compiles_whole_and_exports(method):
+    class Projection(torch.nn.Module):
+        def forward(self, given):
+            return project(*given, method=method)
+
+    given = torch.randn(3, 20, requires_grad=True)
+    compiled = torch.compile(Projection(), fullgraph=True, backend="aot_eager")
+    for twin in (compiled, torch.export.export(Projection(), (given,)).module()):
+        assert_close(twin(given), project(*given))

@@ -49,7 +49,8 @@ class Grams(NamedTuple):
     q: Tensor
 
     def solve(self, rhs: Tensor, ratio: Tensor | float) -> Tensor:
-        """For one ratio that the whole batch shares."""
+        """The ratio is one for the whole batch, or (..., 1) with one for each matrix."""
+        ratio = ratio[..., None] if isinstance(ratio, Tensor) else ratio
         matrix, limits = ratio * self.a + self.q, torch.finfo(rhs.dtype)
         # Directions that neither map sees would leave no factor.
         damping = 8 * limits.eps * matrix.diagonal(dim1=-2, dim2=-1) + limits.tiny**0.5
@@ -107,6 +108,27 @@ def matrices(A: Linear, Q: Linear) -> list[Tensor]:
     dense = [M for M in (A, Q) if isinstance(M, Tensor)]
     narrow = A.shape[-1] <= SPARSE_FACTOR_LIMIT
     return dense + [M.values for M in (A, Q) if isinstance(M, Sparse) and narrow]
+
+
+def column_length(A: Linear, like: Tensor) -> Tensor | float:
+    """The root mean square over A's columns, (..., 1); estimated for an operator. Never zero."""
+    if is_identity(A):
+        return 1.0
+    if isinstance(A, Operator) and not isinstance(A, Sparse):
+        signs = probe(A.shape[1], 16, like).sign()
+        square = A(signs).square().sum(-1).mean(0, keepdim=True)
+    else:
+        entries = A.values if isinstance(A, Sparse) else A.flatten(-2)
+        square = entries.to(like.dtype).square().sum(-1, keepdim=True)
+    return torch.where(square > 0, square / A.shape[-1], 1).sqrt()
+
+
+def probe(size: int, count: int, like: Tensor) -> Tensor:
+    """(count, size) values as good as noise, which leave the random generator alone."""
+    index = torch.arange(1, count * size + 1, device=like.device)
+    for _ in range(2):
+        index = (index * index + 12345 * index) % 1_000_003
+    return (index.to(like.dtype) / 500_000 - 1.0000013).view(count, size)
 
 
 def grams(A: Linear, Q: Linear, like: Tensor) -> Grams | None:

@@ -10,12 +10,12 @@ from torchbh import checks, inputs, weights
 from torchbh.devices import no_autocast
 from torchbh.exact.solver import MAX_ITER, refuse_transforms, solve_factorised
 from torchbh.inputs import Array, Matrix
-from torchbh.linear import Block, Factor, factorise, grams, held_tensors
+from torchbh.linear import Block, Factor, column_length, factorise, grams, held_tensors
 from torchbh.operators import Identity, Linear, Operator, Sparse, is_identity
 from torchbh.projection import METHODS, Branches
 from torchbh.solution import Solution, Status
 from torchbh.step import NORMS, Program, objective, zero_state
-from torchbh.unrolled import Schedule, paper_settings, unroll
+from torchbh.unrolled import Layer, Schedule, paper_settings, unroll
 
 
 class BranchHull(nn.Module):
@@ -30,6 +30,10 @@ class BranchHull(nn.Module):
         learnable: Learn rho and lam for each layer, starting from the given values.
         projection: "newton" or "companion".
         per_split: Also learn each split's own penalty, weight and relaxation.
+        tighten: Also learn to leave the convex program for the hyperbolas themselves. This
+            recovers more, and nothing about it is certified.
+        rescale: Run as if the columns of B, C and P had a mean square length of 1, so that `rho`
+            and learned weights suit any scale of them. None means: if `tighten`.
         checkpoint: Recompute each layer in the backward pass, to save memory.
 
     Example:
@@ -55,18 +59,20 @@ class BranchHull(nn.Module):
         *,
         norm: str = "l1",
         per_split: bool = False,
+        tighten: bool = False,
+        rescale: bool | None = None,
         checkpoint: bool = False,
     ) -> None:
         super().__init__()
         checks.choice("projection", projection, METHODS)
         checks.choice("norm", norm, NORMS)
-        if per_split and not learnable:
-            raise ValueError("per_split needs learnable=True")
+        if (per_split or tighten) and not learnable:
+            raise ValueError(f"{'per_split' if per_split else 'tighten'} needs learnable=True")
         self.lam = None if lam is None else checks.positive("lam", lam)
         self.rho = checks.positive("rho", rho)
         self.num_layers = checks.count("num_layers", num_layers)
         self.projection, self.norm, self.checkpoint = projection, norm, checkpoint
-        self._normalise = True
+        self.rescale, self._normalise = bool(tighten if rescale is None else rescale), True
 
         maps = inputs.dictionaries(B, C, P)
         like = next(iter(inputs.stored(*maps).values()), None)
@@ -82,7 +88,9 @@ class BranchHull(nn.Module):
         self._measurements, self._coefficients = map(Identity, self.C.shape[-2:])
         self.schedule = None
         if learnable:
-            self.schedule = Schedule(num_layers, slack=lam is not None, per_split=per_split)
+            self.schedule = Schedule(
+                num_layers, slack=lam is not None, per_split=per_split, tighten=tighten
+            )
             if like is not None:
                 self.schedule.to(like)
         self._refactorise()
@@ -106,13 +114,33 @@ class BranchHull(nn.Module):
         return net
 
     @classmethod
+    def tuned(cls, B: Matrix, C: Matrix, lam: float | None = None) -> "BranchHull":
+        """A tightened network with a shipped schedule, which needs no training but may have it.
+
+        Without `lam` it suits clean data. With it, noise and wrong signs: start at 0.5 over the
+        length of C's columns.
+        """
+        name = "tuned.pt" if lam is None else "tuned-slack.pt"
+        net = cls.pretrained(weights.shipped(name)).with_dictionaries(B, C)
+        net.lam = None if lam is None else checks.positive("lam", lam)
+        return net
+
+    def with_dictionaries(self, B: Matrix, C: Matrix, P: Matrix | None = None) -> "BranchHull":
+        """A network with this one's options and a copy of its schedule, on other dictionaries."""
+        state = {} if self.schedule is None else self.schedule.state_dict()
+        net = self._build((B, C, P), len(state.get("log_rho", ())), **self._config())
+        net.checkpoint = self.checkpoint
+        if net.schedule is not None:
+            net.schedule.load_state_dict(state)
+        return net
+
+    @classmethod
     def pretrained(cls, path: weights.PathLike) -> "BranchHull":
         """The network in a weights file, with its dictionaries."""
 
-        def build(state: dict[str, Tensor], *, normalise: bool, **config: Any) -> "BranchHull":
-            net = cls(state["B"], state["C"], state.get("P"), **config)
-            net._normalise = normalise
-            return net
+        def build(state: dict[str, Tensor], **config: Any) -> "BranchHull":
+            maps = state["B"], state["C"], state.get("P")
+            return cls._build(maps, len(state.get("schedule.log_rho", ())), **config)
 
         return weights.load(path, "BranchHull", build)
 
@@ -124,25 +152,46 @@ class BranchHull(nn.Module):
         dense = isinstance(self.B, Tensor) and isinstance(self.C, Tensor)
         if not (dense and (isinstance(self.P, Tensor) or is_identity(self.P))):
             raise TypeError("a weights file holds dense matrices only; save state_dict() instead")
-        config = {
-            name: getattr(self, name) for name in ("lam", "rho", "num_layers", "projection", "norm")
+        return weights.pack("BranchHull", self._config(), self)
+
+    def _config(self) -> dict[str, Any]:
+        names = ("lam", "rho", "num_layers", "projection", "norm", "rescale")
+        learned = {} if self.schedule is None else dict(self.schedule.named_parameters())
+        return {name: getattr(self, name) for name in names} | {
+            "learnable": bool(learned),
+            "per_split": "splits" in learned,
+            "tighten": "tightening" in learned,
+            "normalise": self._normalise,
         }
-        config["learnable"] = self.schedule is not None
-        config["per_split"] = self.schedule is not None and self.schedule.splits is not None
-        return weights.pack("BranchHull", config | {"normalise": self._normalise}, self)
+
+    @classmethod
+    def _build(
+        cls, maps: tuple[Any, ...], learned: int, *, num_layers: int, normalise: bool, **config: Any
+    ) -> "BranchHull":
+        """The reverse of `_config`, with a schedule of `learned` layers."""
+        net = cls(*maps, num_layers=learned or num_layers, **config)  # type: ignore[misc]
+        net.num_layers, net._normalise = num_layers, normalise
+        return net
 
     def forward(self, y: Array, t: Array | None = None, *, mask: Array | None = None) -> Solution:
         """Run every layer on y, t and the mask, all (..., L). Nothing is certified: see `solve`."""
         maps = self.B, self.C, self.P
         dtype = next((A.dtype for A in inputs.stored(*maps).values()), torch.get_default_dtype())
         y, t = inputs.measurements(y, t, mask, maps, integers_as=dtype)
-        size = inputs.magnitude(y, mask) if self._normalise else torch.ones_like(y[..., :1])
-        unit = size.sqrt()
-        lam = self.lam if self.lam is None or self.norm == "l1" else self.lam / unit
-        base = paper_settings(self.rho, lam)
-        layers = [base] * self.num_layers if self.schedule is None else self.schedule(base, y)
+        depth = checks.count("num_layers", self.num_layers)
 
         with no_autocast(y):
+            B, C, P = (column_length(A, y) if self.rescale else 1.0 for A in maps)
+            size = torch.ones_like(y[..., :1])
+            size = inputs.magnitude(y, mask) * (P / (B * C)) if self._normalise else size
+            unit = size.sqrt()
+            lam = self.lam if self.lam is None or self.norm == "l1" else self.lam / unit
+            base = paper_settings(self.rho, None if lam is None else lam * C)
+            layers = [Layer(base)] * depth
+            if self.schedule is not None:
+                layers = self.schedule(base, y, depth)
+            if self.rescale:
+                layers = [layer.for_lengths(B / P, C) for layer in layers]
             program = Program(
                 self._blocks(maps, y), Branches.of(y / size, t), self.norm, self.projection
             )
@@ -159,7 +208,7 @@ class BranchHull(nn.Module):
             xi=xi,
             objective=value,
             gap=torch.full_like(value, torch.inf),
-            iterations=torch.full_like(value, self.num_layers, dtype=torch.long),
+            iterations=torch.full_like(value, depth, dtype=torch.long),
             status=torch.where(value.isfinite(), Status.MAX_ITER.value, Status.NOT_FINITE.value),
             duals=tuple(v.detach() for v in (t * h.alpha, t * y.sign() * m.alpha, -h.beta)),
         )
@@ -249,7 +298,7 @@ class BranchHull(nn.Module):
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"rescale": False} | state)  # pickles of version 0.1 lack it
         self._refactorise()
 
 

@@ -82,7 +82,7 @@ class Identity(Operator):
         return rhs / (1 + shift)
 
     def as_sparse(self) -> Tensor:
-        index = torch.arange(self.shape[0])
+        index = torch.arange(self.shape[0], device="cpu")
         return _coo(index, index, torch.ones_like(index), self.shape)
 
 
@@ -171,7 +171,7 @@ class Differences(Operator):
         return self.basis(self.basis.adjoint(rhs) / (spectrum + shift))
 
     def as_sparse(self) -> Tensor:
-        pixel = torch.arange(self.shape[1], device=self.basis.down.device).view(self.basis.size)
+        pixel = torch.arange(self.shape[1], device="cpu").view(self.basis.size)
         ahead = torch.cat([pixel[1:].flatten(), pixel[:, 1:].flatten()])
         behind = torch.cat([pixel[:-1].flatten(), pixel[:, :-1].flatten()])
         rows, edges = torch.arange(self.shape[0], device=pixel.device), len(ahead)

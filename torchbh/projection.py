@@ -14,7 +14,7 @@ from torch import Tensor
 from torchbh import checks
 
 METHODS = ("newton", "companion")
-_INVERSE_ITERATIONS = 4
+_SHIFTS, _INVERSE_ITERATIONS = 2, 2  # iterations for each shift
 _CPU_CHUNK = 2**16  # entries that stay in the cache through all the passes over them
 
 
@@ -103,38 +103,29 @@ def _project(arguments: Sequence[Tensor], method: str) -> tuple[Tensor, ...]:
 
 
 def project_pair(
-    x: Tensor, w: Tensor, branches: Branches, ratio: Tensor | float, method: str
+    x: Tensor,
+    w: Tensor,
+    branches: Branches,
+    ratio: Tensor | float,
+    method: str,
+    pull: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The feasible point nearest in the metric `dx^2 + ratio dw^2`."""
+    """The feasible point nearest in the metric `dx^2 + ratio dw^2`.
+
+    With `pull`, a point inside the hull then takes that share of a Newton step to the hyperbola.
+    """
     size, t, st, curved = branches
     p, q = t * w, st * x
     half_line = torch.addcmul(w, t, p.clamp(max=0), value=-1)
-    if isinstance(ratio, Tensor) or ratio != 1:
-        stretch = ratio**0.25  # (p, q) -> (k p, q / k) keeps the set and evens the metric
-        p, q = _nearest(p * stretch, q / stretch, size, method)
+    uneven = isinstance(ratio, Tensor) or ratio != 1
+    stretch = ratio**0.25  # (p, q) -> (k p, q / k) keeps the set and evens the metric
+    p, q = _nearest(*((p * stretch, q / stretch) if uneven else (p, q)), size, method)
+    if pull is not None:
+        excess = pull * (p * q - size) / (p * p + q * q)
+        p, q = p - excess * q, q - excess * p
+    if uneven:
         p, q = p / stretch, q * stretch
-    else:
-        p, q = _nearest(p, q, size, method)
     return torch.lerp(x, st * q, curved), torch.lerp(half_line, t * p, curved)
-
-
-def project_with_slack(
-    x: Tensor,
-    w: Tensor,
-    xi: Tensor,
-    branches: Branches,
-    rho_x: Tensor | float,
-    rho_w: Tensor | float,
-    rho_xi: Tensor | float,
-    method: str,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The feasible point nearest in the metric `rho_x dx^2 + rho_w dw^2 + rho_xi dxi^2`."""
-    # Only x + xi is constrained. The two share its move like springs in series.
-    share = rho_xi / (rho_x + rho_xi)
-    total = x + xi
-    moved, w = project_pair(total, w, branches, rho_w / (rho_x * share), method)
-    move = moved - total
-    return x + share * move, w, xi + (1 - share) * move
 
 
 def _nearest(p: Tensor, q: Tensor, size: Tensor, method: str) -> tuple[Tensor, Tensor]:
@@ -156,7 +147,7 @@ def _nearest_point(p: Tensor, q: Tensor, size: Tensor, method: str) -> tuple[Ten
 
     r, steps = _closed_form_start(a, b), 5 if a.dtype == torch.float64 else 4
     if method == "companion":
-        r, steps = _nearest_eigenvalue(r, a, b), steps - 2
+        r, steps = _companion_root(r, a, b), 2
     r = _refine(r, a, b, steps)
 
     large, small, p_is_large = unit * r, unit / r, _indicator(p - q)
@@ -176,6 +167,13 @@ def _closed_form_start(a: Tensor, b: Tensor) -> Tensor:
     pull = b.clamp(max=0).neg_().add_(1)
     reach = pull.log().div_(3).exp_().sub_(a.clamp(max=0))
     return torch.maximum(pull.div_(reach).sqrt_(), a).clamp_min_(1)
+
+
+def _companion_root(start: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """Each estimate of the eigenvalue is the next shift."""
+    for _ in range(_SHIFTS):
+        start = _nearest_eigenvalue(start, a, b)
+    return start
 
 
 def _nearest_eigenvalue(shift: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -199,7 +197,7 @@ def _nearest_eigenvalue(shift: Tensor, a: Tensor, b: Tensor) -> Tensor:
         u1 = 1 - k
         u2 = u1.addcmul(k, v1, value=-1)
         v1, v2, v3 = u1, u2, u2.addcmul(k, v2, value=-1)
-    return (shift * v1).clamp_min_(1)
+    return (shift * v3 / v2).clamp_min_(1)
 
 
 def _refine(r: Tensor, a: Tensor, b: Tensor, steps: int) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchbh.linear import Block
 from torchbh.operators import adjoint, apply
-from torchbh.projection import Branches, project_pair, project_with_slack
+from torchbh.projection import Branches, project_pair
 
 NORMS = ("l1", "l2")
 Scalar = Tensor | float
@@ -35,6 +35,14 @@ class Setting(NamedTuple):
     rho_v: Scalar
     weight: Scalar = 1.0  # of the block's term in the objective, whole or entry by entry
     relaxation: Scalar = 1.0
+
+
+class Tightening(NamedTuple):
+    """What lets one iteration leave the convex program. The tuples have an entry for each block."""
+
+    pull: Tensor  # from the hull to the hyperbola, on which the truth lies
+    focus: tuple[Tensor, ...]  # an entry v of Q z has the weight `weight / (1 + (focus v)^2)`
+    memory: tuple[Tensor, ...]  # the share of alpha that is kept; less makes the constraint soft
 
 
 class Iterate(NamedTuple):
@@ -64,9 +72,16 @@ def zero_state(program: Program) -> State:
     )
 
 
-def step(program: Program, state: State, settings: tuple[Setting, ...]) -> State:
+def step(
+    program: Program,
+    state: State,
+    settings: tuple[Setting, ...],
+    tightening: Tightening | None = None,
+) -> State:
     """Project, shrink, solve and update the duals."""
-    us = _project(program, state, settings)
+    if tightening is not None:
+        state, settings = _tighten(state, settings, tightening)
+    us = _project(program, state, settings, None if tightening is None else tightening.pull)
     norms = (program.norm, program.norm, "l1")
     return tuple(
         _reconcile(block, old, u, shrink(old, setting, norm), setting)
@@ -76,19 +91,34 @@ def step(program: Program, state: State, settings: tuple[Setting, ...]) -> State
     )
 
 
-def _project(program: Program, state: State, settings: tuple[Setting, ...]) -> tuple[Tensor, ...]:
-    """u = proj(E z - alpha / rho)"""
+def _tighten(
+    state: State, settings: tuple[Setting, ...], tightening: Tightening
+) -> tuple[State, tuple[Setting, ...]]:
+    """alpha *= memory and weight /= 1 + (focus Q z)^2"""
+    blocks = list(zip(state, settings, tightening.focus, tightening.memory, strict=True))
+    return (
+        tuple(old._replace(alpha=old.alpha * memory) for old, _, _, memory in blocks),
+        tuple(s._replace(weight=s.weight / (1 + (k * old.Qz).square())) for old, s, k, _ in blocks),
+    )
+
+
+def _project(
+    program: Program, state: State, settings: tuple[Setting, ...], pull: Tensor | None
+) -> tuple[Tensor, ...]:
+    """u = proj(E z - alpha / rho), in the metric of the penalties."""
     rho_w, rho_x, *rho_xi = (setting.rho_u for setting in settings)
     w, x, *slack = (
         old.Az - old.alpha / setting.rho_u for old, setting in zip(state, settings, strict=True)
     )
     if not slack:
-        x, w = project_pair(x, w, program.branches, rho_w / rho_x, program.projection)
+        x, w = project_pair(x, w, program.branches, rho_w / rho_x, program.projection, pull)
         return w, x
-    x, w, xi = project_with_slack(
-        x, w, slack[0], program.branches, rho_x, rho_w, rho_xi[0], program.projection
-    )
-    return w, x, xi
+    # Only x + xi is constrained. The two share its move like springs in series.
+    share, total = rho_xi[0] / (rho_x + rho_xi[0]), x + slack[0]
+    ratio = rho_w / (rho_x * share)
+    moved, w = project_pair(total, w, program.branches, ratio, program.projection, pull)
+    move = moved - total
+    return w, x + share * move, slack[0] + (1 - share) * move
 
 
 def shrink(old: Iterate, setting: Setting, norm: str) -> Tensor:

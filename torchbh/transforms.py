@@ -6,6 +6,7 @@ import PIL.Image
 import torch
 from torch import Tensor
 
+from torchbh.devices import has_float64
 from torchbh.files import correction, pillow
 from torchbh.shading.layer import ShadingCorrection
 
@@ -54,6 +55,9 @@ class CorrectShading(v2.Transform):
         return self._correct(inpt[None])[0] if inpt.ndim == 2 else self._correct(inpt)
 
     def _correct(self, images: Tensor) -> Tensor:
+        wide = not images.is_floating_point() and images.itemsize > 2
+        if wide and not has_float64(images.device):
+            return self._correct(images.cpu()).to(images.device)
         layer = self.layer
         if next(layer.buffers()).device != images.device:
             layer.to(images.device)
@@ -61,6 +65,6 @@ class CorrectShading(v2.Transform):
             if images.is_floating_point():
                 return layer(images, offset=self.offset)
             limits = torch.iinfo(images.dtype)
-            values = images.to(torch.float32 if limits.bits <= 16 else torch.float64)
+            values = images.to(torch.float64 if wide else torch.float32)
             values = layer(values, offset=self.offset).round_()
             return values.clamp_(limits.min, min(limits.max, 2**62)).to(images.dtype)

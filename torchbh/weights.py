@@ -13,7 +13,7 @@ from torch import nn
 from torchbh.atomic import replacing
 
 FORMAT = "torchbh-weights"
-VERSION = 1
+VERSION = 2  # version 1 lacks some keys of a config, and their defaults serve
 Model = TypeVar("Model", bound=nn.Module)
 PathLike = str | os.PathLike[str]
 
@@ -22,6 +22,11 @@ def pack(kind: str, config: dict[str, Any], model: nn.Module) -> dict[str, Any]:
     """What `load` needs to build `model` again: its constructor's arguments and its state."""
     state = {name: value.detach().cpu().clone() for name, value in model.state_dict().items()}
     return {"format": FORMAT, "version": VERSION, "kind": kind, "config": config, "state": state}
+
+
+def shipped(name: str) -> Path:
+    """One of the files that come with the package."""
+    return Path(__file__).with_name("shipped") / name
 
 
 def write(path: PathLike, contents: dict[str, Any]) -> None:
@@ -35,10 +40,10 @@ def load(path: PathLike, kind: str, build: Callable[..., Model]) -> Model:
     if contents.get("format") != FORMAT:
         hint = "; convert it with `python -m train export`" if "state_dict" in contents else ""
         raise ValueError(f"{path} is not a torchbh weights file{hint}")
-    if contents.get("version") != VERSION:
+    if contents.get("version") not in range(1, VERSION + 1):
         raise ValueError(
             f"{path} has weights format version {contents.get('version')}, and this torchbh "
-            f"reads version {VERSION}; upgrade torchbh"
+            f"reads up to version {VERSION}; upgrade torchbh"
         )
     if contents.get("kind") != kind:
         raise ValueError(f"{path} holds weights for {contents.get('kind')}, not for {kind}")

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbh import inputs
+from torchbh.linear import column_length, probe
 from torchbh.operators import DCT2, Linear, Operator, Sparse, apply, as_matrix, is_identity
 
 # Operators that offer no sparse matrix are written out, up to this many columns and entries.
@@ -81,8 +82,7 @@ def normalised(A: Linear, like: Tensor) -> tuple[Linear, Tensor, Tensor]:
         squares = like.new_zeros(A.shape[1])
         lengths = squares.index_add_(0, A.entries.columns, A.entries.values.square()).sqrt()
     else:
-        probe = _probe(A.shape[1], like)
-        return A, like.new_ones(1), (A(probe).norm() / probe.norm()).detach().expand(A.shape[1])
+        return A, like.new_ones(1), (like.new_ones(A.shape[1]) * column_length(A, like)).detach()
     scale = lengths.square().mean(-1, keepdim=True).sqrt()
     scale = torch.where(scale > 0, scale, 1)
     if isinstance(A, Tensor):
@@ -114,8 +114,8 @@ def _working_copy(name: str, A: Linear, like: Tensor) -> Linear:
     if held is None or held.shape != A.shape:
         raise ValueError(f"{name}.as_sparse() must return a sparse matrix of shape {A.shape}")
     structured = Structured(_with_its_adjoint(name, A, like), held.to(like.device))
-    probe = _probe(A.shape[1], like)
-    if _differ(A(probe), structured.entries(probe), 1e-6):
+    z = probe(A.shape[1], 2, like)
+    if _differ(A(z), structured.entries(z), 1e-6):
         raise ValueError(f"{name}.as_sparse() is not the map that {name}.forward applies")
     return structured
 
@@ -145,16 +145,16 @@ def _tensors_in(value: Any) -> Iterator[Tensor]:
 
 
 def _written_out(name: str, A: Operator, like: Tensor) -> Tensor:
-    probe = _probe(A.shape[1], like)
-    image, matrix = _checked(name, A(probe), A.shape[0]), as_matrix(A, like).to(like)
-    if _differ(image, probe @ matrix.T, 1e-4):
+    z = probe(A.shape[1], 2, like)
+    image, matrix = _checked(name, A(z), A.shape[0]), as_matrix(A, like).to(like)
+    if _differ(image, z @ matrix.T, 1e-4):
         raise ValueError(f"{name}.forward must be linear, and act on the last axis alone")
     return matrix
 
 
 def _with_its_adjoint(name: str, A: Operator, like: Tensor) -> Operator:
     """The certificate rests on `u . A z = z . A^T u`."""
-    z, u = _probe(A.shape[1], like), _probe(A.shape[0], like)
+    z, u = probe(A.shape[1], 2, like), probe(A.shape[0], 2, like)
     Az = _checked(name, A(z), A.shape[0])
     u = u + Az * (u.norm() / Az.norm().clamp(min=1e-300))  # so that the product is not small
     if _differ(u @ Az.T.to(u), _checked(name, A.adjoint(u), A.shape[1]).to(z) @ z.T, 1e-6):
@@ -170,12 +170,6 @@ def _checked(name: str, image: Tensor, size: int) -> Tensor:
     if not image.isfinite().all():
         raise ValueError(f"{name} must be finite, but gives NaN or infinity")
     return image
-
-
-def _probe(size: int, like: Tensor) -> Tensor:
-    """Two chirps: as good as noise, and they leave the random generator alone."""
-    index = torch.arange(1, 2 * size + 1, dtype=like.dtype, device=like.device)
-    return index.square().sin().view(2, size)
 
 
 def _differ(one: Tensor, other: Tensor, tolerance: float) -> bool:

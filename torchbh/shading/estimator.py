@@ -14,7 +14,7 @@ from torchbh.operators import DCT2, Differences, Identity
 from torchbh.projection import Branches
 from torchbh.shading.guide import CELL, Guide
 from torchbh.step import Program, Setting, start_at
-from torchbh.unrolled import Schedule, unroll
+from torchbh.unrolled import Layer, Schedule, unroll
 
 # Stored weights are relative to these values: to change one is to change the weights format.
 MASS = 0.02
@@ -67,13 +67,13 @@ class FieldEstimator(nn.Module):
         y, x = y.flatten(1), x.flatten(1)
         edges = torch.cat([down.flatten(1), across.flatten(1), torch.ones_like(y)], 1)
 
-        rho = self.rho
+        rho, depth = self.rho, self.num_layers
         base = (
             Setting(rho, 4 * rho, edges, 1.5),
             Setting(rho, rho / 8, self._atom_weights(y), 1.5),
             Setting(rho, rho, lam, 1.5),
         )
-        layers = [base] * self.num_layers if self.schedule is None else self.schedule(base, y)
+        layers = [Layer(base)] * depth if self.schedule is None else self.schedule(base, y, depth)
         blocks = (
             Block(self.cells, self.P),
             Block(self.C, self.coefficients),

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from torchbh.resampling import resize
+
 CELL = 4  # pixels of the guide's view along one side of a cell of the working grid
 
 
@@ -38,8 +40,8 @@ class Guide(nn.Module):
         across = F.pad(log.diff(dim=-1), (0, 1))
         # Lighting shows in faint slopes, which a squashed difference lifts to the size of edges.
         slopes = [F.softsign(12 * slope) * 2 for slope in (down, across)]
-        view = torch.cat([log, *slopes, 1 - coverage], 1).to(self.head.weight.dtype)
-        view = view.contiguous(memory_format=torch.channels_last)
+        view = torch.stack([log, *slopes, 1 - coverage], -1)[:, 0].to(self.head.weight.dtype)
+        view = view.permute(0, 3, 1, 2)  # the channels lie last in memory, which is quicker
 
         levels = [self.cells(F.silu(self.pixels(view)))]
         for level in self.down:
@@ -48,7 +50,7 @@ class Guide(nn.Module):
         features = features + self.whole(features.mean((-2, -1)))[..., None, None]
         for narrow, up in list(zip(self.narrow, self.up, strict=True))[::-1]:
             skip = levels.pop()
-            features = up(skip + F.interpolate(narrow(features), skip.shape[-2:], mode="bilinear"))
+            features = up(skip + resize(narrow(features), *skip.shape[-2:]))
         return self.head(features).to(brightness.dtype).contiguous()
 
 

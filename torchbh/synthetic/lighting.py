@@ -122,7 +122,8 @@ def shaded_scenes(
         clean = resize(np.rot90(source(rng, side), int(rng.integers(4))), *size)
         field = np.ones(size, "f") if rng.random() < unshaded else light(rng, *size)
         examples.append((expose(rng, clean * field), clean, field))
-    return ShadedScenes(*torch.from_numpy(np.array(examples, "f")).unsqueeze(2).unbind(1))
+    drawn = torch.from_numpy(np.array(examples, "f")).to(torch.get_default_device())
+    return ShadedScenes(*drawn.unsqueeze(2).unbind(1))
 
 
 def field_error(estimate: Tensor, field: Tensor, scene: Tensor, *, dark: float = 0.0) -> Tensor:

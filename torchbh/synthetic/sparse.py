@@ -41,10 +41,12 @@ def sparse_problems(
         raise ValueError(f"sparsity must not exceed the widths of B and C, got {sparsity}")
     if not 0 <= flipped <= 1:
         raise ValueError(f"flipped must be a share between 0 and 1, got {flipped}")
-    generator = torch.Generator().manual_seed(_scramble(seed))
+    generator = torch.Generator("cpu").manual_seed(_scramble(seed))
 
     def normal(size: int) -> Tensor:
-        return torch.randn(count, size, generator=generator, dtype=torch.float64).to(B)
+        """Drawn on the host, so that a seed gives the same problems on every device."""
+        drawn = torch.randn(count, size, generator=generator, dtype=torch.float64, device="cpu")
+        return drawn.to(B.dtype).to(B.device)
 
     def some(size: int, chosen: int) -> Tensor:
         return normal(size).argsort(-1) < chosen
