@@ -12,13 +12,14 @@ from torch import Tensor
 from torchvision.utils import save_image
 
 from torchbh import ShadingCorrection
-from torchbh.files.images import find_images, read_grey
-from torchbh.synthetic.lighting import field_error, shaded_scenes
-from torchbh.synthetic.scenes import Picture, noise, resize, scene
+from torchbh.synthetic.lighting import ShadedScenes, field_error, shaded_scenes
+from torchbh.synthetic.scenes import Picture, log_uniform, noise, scene, sparse_cells
+from train import photographs
 from train.stream import Stream
 from train.task import Task
 
 Batch = tuple[Tensor, Tensor, Tensor, Tensor]  # images, scenes, fields, masks
+Mixture = list[tuple[float, Callable[..., ShadedScenes]]]  # each kind of example, and its share
 UNSEEN_WEIGHT = 0.1  # in the loss, of dark and masked pixels: the field must stay tame there too
 
 
@@ -101,14 +102,20 @@ class ShadingTask(Task):
 
 
 class ShadingData(Stream):
-    """Drawn scenes, or crops of your own images, under synthetic lighting.
+    """Drawn scenes, sparse cells and your own images, under synthetic lighting.
 
     Args:
         images: A folder of evenly lit images, searched with its subfolders; null draws scenes.
         size: The side of the square examples.
-        unshaded: The share of examples that stay evenly lit.
+        unshaded: The share of drawn scenes that stay evenly lit.
         masked: The share of examples with some pixels masked out.
         reuse: How often a drawn scene is lit anew, on average. Drawing is the slow part.
+        image_share: The share of examples that come from `images`. The rest are drawn.
+        cell_share: The share of the drawn examples that are sparse cells.
+        unshaded_unsure: `unshaded` for images and cells, if it differs. They hold little evidence
+            of their lighting, and the larger this is, the more the layer then leaves alone.
+        vary: Mix the colours of the images, join them and give them skies. For photographs.
+        validation_share: The share of the files in `images` that is held out.
     """
 
     def __init__(
@@ -118,61 +125,87 @@ class ShadingData(Stream):
         unshaded: float = 0.15,
         masked: float = 0.12,
         reuse: int = 3,
+        *,
+        image_share: float = 1.0,
+        cell_share: float = 0.0,
+        unshaded_unsure: float | None = None,
+        vary: bool = False,
+        validation_share: float = 0.1,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
+        for name, share in (("image_share", image_share), ("cell_share", cell_share)):
+            if not 0 <= share <= 1:
+                raise ValueError(f"{name} must lie between 0 and 1, got {share}")
+        if not 0 <= validation_share < 1:
+            raise ValueError(f"validation_share must be from 0 to under 1, got {validation_share}")
         self.size, self.unshaded, self.masked, self.reuse = size, unshaded, masked, reuse
-        self.files = [] if images is None else _image_files(Path(images))
+        self.unsure = unshaded if unshaded_unsure is None else unshaded_unsure
+        self.files = None if images is None else photographs.split(Path(images), validation_share)
+        self.image_share = 0 if images is None else image_share
+        self.cell_share, self.vary = cell_share, vary
 
     def drawer(self, *, training: bool) -> Callable[[int], Batch]:
-        # One file in ten is held out for validation, if there are that many.
-        held_out = self.files[9::10]
-        files = sorted(set(self.files) - set(held_out)) if training else held_out or self.files
-        sizes = (self.batch_size, self.size, self.reuse if training else 1)
-        return functools.partial(_draw, files, *sizes, self.unshaded, self.masked)
+        drawn = 1 - self.image_share
+        scenes = functools.partial(_scenes, self.reuse if training else 1, self.unshaded)
+        mixture: Mixture = [
+            (drawn * (1 - self.cell_share), scenes),
+            (drawn * self.cell_share, functools.partial(_cells, self.unsure)),
+        ]
+        if self.files is not None:
+            pick = photographs.variation if self.vary and training else photographs.crop
+            source = functools.partial(pick, self.files[0 if training else 1])
+            images = functools.partial(shaded_scenes, unshaded=self.unsure, source=source)
+            mixture.append((self.image_share, images))
+        return functools.partial(_draw, mixture, self.batch_size, self.size, self.masked)
 
 
-def _draw(
-    files: list[Path], count: int, size: int, reuse: int, unshaded: float, masked: float, seed: int
-) -> Batch:
-    def recent(rng: Generator, _: int) -> Picture:
-        """A scene from a window that moves on with the seed."""
-        return _numbered_scene(seed * count // reuse + int(rng.integers(_WINDOW)), size)
-
-    def crop(rng: Generator, side: int) -> Picture:
-        picture = _read(files[rng.integers(len(files))], 4 * size)
-        height, width = (int(max(1, n * rng.uniform(0.5, 1))) for n in picture.shape)
-        top, left = rng.integers(np.subtract(picture.shape, (height, width)) + 1)
-        return resize(picture[top : top + height, left : left + width], side, side)
-
-    source = crop if files else recent if reuse > 1 else scene
-    drawn = shaded_scenes(count, size=(size, size), unshaded=unshaded, seed=seed, source=source)
-    rng, masks = np.random.default_rng([seed, 1]), np.ones((count, 1, size, size), bool)
-    for index in np.flatnonzero(rng.random(count) < masked):
+def _draw(mixture: Mixture, count: int, size: int, masked: float, seed: int) -> Batch:
+    rng = np.random.default_rng([seed, 1])
+    # Rounding at a random offset gives every batch nearly its share of each kind.
+    ends = np.floor(np.cumsum([share for share, _ in mixture]) * count + rng.random()).astype(int)
+    parts = [
+        make(int(number), size=(size, size), seed=seed + kind * _SEEDS_PER_KIND)
+        for kind, ((_, make), number) in enumerate(zip(mixture, np.diff([0, *ends]), strict=True))
+        if number
+    ]
+    images, scenes, fields = map(torch.cat, zip(*parts, strict=True))
+    masks = np.ones(images.shape, bool)
+    for index in np.flatnonzero(rng.random(len(masks)) < masked):
         blobs = noise(rng, size, rng.uniform(1, 8))
         masks[index, 0] = blobs > np.quantile(blobs, rng.uniform(0.03, 0.6))
         masks[index, 0, :, : max(0, rng.integers(-size, size // 2))] = False
-    return (*drawn, torch.from_numpy(masks))
+    return images, scenes, fields, torch.from_numpy(masks)
+
+
+def _scenes(
+    reuse: int, unshaded: float, count: int, *, size: tuple[int, int], seed: int
+) -> ShadedScenes:
+    def recent(rng: Generator, _: int) -> Picture:
+        """A scene from a window that moves on with the seed."""
+        return _numbered_scene(seed * _PACE // reuse + int(rng.integers(_WINDOW)), size[0])
+
+    source = recent if reuse > 1 else scene
+    return shaded_scenes(count, size=size, unshaded=unshaded, seed=seed, source=source)
+
+
+def _cells(unshaded: float, count: int, *, size: tuple[int, int], seed: int) -> ShadedScenes:
+    """Half of them stand on a camera's offset, which the light does not touch."""
+    drawn = shaded_scenes(count, size=size, unshaded=unshaded, seed=seed, source=sparse_cells)
+    rng = np.random.default_rng([seed, 3])
+    for image in drawn.images.numpy():
+        if rng.random() < 0.5:
+            grain = log_uniform(rng, 0.002, 0.1) * rng.standard_normal(image.shape, "f")
+            image += log_uniform(rng, 0.005, 0.4) * (1 + grain)
+    return drawn
 
 
 _WINDOW = 256
+_PACE = 12  # about as many scenes as a batch holds
+_SEEDS_PER_KIND = 2**60
 
 
 @functools.lru_cache(8 * _WINDOW)
 def _numbered_scene(number: int, size: int) -> Picture:
     rng = np.random.default_rng([number, 2])
     return scene(rng, max(16, int(size * rng.choice([0.5, 1, 1, 1.25, 1.5]))))
-
-
-def _image_files(folder: Path) -> list[Path]:
-    files = find_images(folder)
-    if not files:
-        raise ValueError(f"images must be a folder with PNG, JPEG or TIFF files, got {folder}")
-    return files
-
-
-@functools.lru_cache(1024)
-def _read(path: Path, side: int) -> Picture:
-    grey = np.nan_to_num(read_grey(path), posinf=0, neginf=0).clip(0)
-    grey = resize(grey, *(min(side, n) for n in grey.shape))
-    return grey / max(grey.max(), 1e-30)
