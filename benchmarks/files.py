@@ -10,7 +10,7 @@ from PIL import Image
 
 from benchmarks.timing import fastest, hardware, peak_growth, table
 from torchbh.cli import main as torchbh
-from torchbh.files.jpeg import QUALITY
+from torchbh.files.formats.jpeg import QUALITY
 from torchbh.synthetic import shaded_scenes
 
 

@@ -14,20 +14,23 @@ from torch import Tensor
 from benchmarks.timing import fastest, hardware, table
 from torchbh import ShadingCorrection
 from torchbh.synthetic.lighting import ShadedScenes, expose, field_error, light, shaded_scenes
-from torchbh.synthetic.scenes import resize
+from torchbh.synthetic.scenes import Picture, resize
 
 SIZE = (192, 256)
 PICTURES = "brick camera moon coins checkerboard retina shepp_logan_phantom"
 MORE_PICTURES = "astronaut coffee chelsea rocket grass gravel clock cell immunohistochemistry"
 
 
-def photographs(names: str, repeats: int) -> ShadedScenes:
-    """scikit-image's pictures, each under `repeats` synthetic lights."""
+def sample_pictures(names: str) -> list[Picture]:
+    """scikit-image's, in grey."""
+    return [np.atleast_3d(getattr(skimage.data, name)()).mean(-1) for name in names.split()]
+
+
+def under_lights(pictures: list[Picture], repeats: int, *, shaded: bool = True) -> ShadedScenes:
     rng, examples = np.random.default_rng(2), []
-    for name in names.split():
-        picture = np.atleast_3d(getattr(skimage.data, name)()).mean(-1)
+    for picture in pictures:
         scene = resize(picture / picture.max(), *SIZE)
-        for field in (light(rng, *SIZE) for _ in range(repeats)):
+        for field in (light(rng, *SIZE) ** shaded for _ in range(repeats)):
             examples.append((expose(rng, scene * field), scene, field))
     return ShadedScenes(*torch.from_numpy(np.array(examples, "f")).unsqueeze(2).unbind(1))
 
@@ -75,8 +78,8 @@ def main() -> None:
     fixed = ShadingCorrection().to(arguments.device)
     sets = {
         "Drawn scenes": shaded_scenes(48, size=SIZE, unshaded=0, seed=0),
-        "Seven real pictures": photographs(PICTURES, 4),
-        "Nine more real pictures": photographs(MORE_PICTURES, 2),
+        "Seven real pictures": under_lights(sample_pictures(PICTURES), 4),
+        "Nine more real pictures": under_lights(sample_pictures(MORE_PICTURES), 2),
         "Drawn scenes, unshaded": shaded_scenes(24, size=SIZE, unshaded=1, seed=1),
     }
     rows, best_levels = [], []

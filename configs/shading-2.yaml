@@ -5,7 +5,7 @@ seed_everything: 0
 threads: 1
 model:
   class_path: train.shading.ShadingTask
-  init_args: {start_from: pretrained, lr: 0.003, guide_lr: 0.005}
+  init_args: {start_from: "pretrained:1", lr: 0.003, guide_lr: 0.005}
 data:
   class_path: train.shading.ShadingData
   init_args:

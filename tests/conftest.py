@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from torchbh.cli import main
+
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("seeded")
 
@@ -34,3 +36,15 @@ def samples():
     if not folder or not Path(folder).is_dir():
         pytest.skip("TORCHBH_SAMPLES names no folder")
     return Path(folder)
+
+
+@pytest.fixture
+def torchbh(tmp_path, monkeypatch, capsys):
+    """Run a command line in an empty folder. Returns the exit code, stdout and stderr's lines."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        code, (out, err) = main(line.split()), capsys.readouterr()
+        return code, out, err.splitlines()
+
+    return run

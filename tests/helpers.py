@@ -45,6 +45,10 @@ def python(*arguments, cwd=ROOT):
     return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=300)
 
 
+def files(folder):
+    return {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+
+
 def shaded(height=60, width=90, channels=3):
     """Coloured blocks under a gradient, (H, W, channels), between 0 and 1."""
     scene = np.full((height, width, channels), 0.7)

@@ -10,23 +10,10 @@ import scipy.sparse
 import tifffile
 from PIL import Image, PngImagePlugin
 
-from tests.helpers import problems, python, shaded
-from torchbh.cli import main
-from torchbh.files import png
+from tests.helpers import files, problems, python, shaded
+from torchbh.files.formats import png
 
 PICTURE = Image.fromarray((255 * shaded()).astype(np.uint8))
-
-
-@pytest.fixture
-def torchbh(tmp_path, monkeypatch, capsys):
-    """Run a command line in an empty folder. Returns the exit code, stdout and stderr's lines."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        code, (out, err) = main(line.split()), capsys.readouterr()
-        return code, out, err.splitlines()
-
-    return run
 
 
 @pytest.fixture
@@ -35,10 +22,6 @@ def folder(tmp_path):
     for name in ("a.png", "b.jpg", "deep/a.png"):
         PICTURE.save(tmp_path / "in" / name)
     return tmp_path / "in"
-
-
-def files(folder):
-    return {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
 
 
 def test_demo(torchbh, tmp_path):
@@ -60,7 +43,7 @@ def test_bad_files_are_named_and_the_rest_done(torchbh, folder, tmp_path):
         (folder / f"cut-{name.replace('/', '-')}").write_bytes(data[: 3 * len(data) // 4])
     (folder / "stack.tif").write_bytes(b"")
     (folder / "notes.txt").write_text("not a picture")
-    PICTURE.save(folder / "old.bmp")
+    PICTURE.save(folder / "old.gif")
     code, out, err = torchbh("correct in -o out")
     assert code == 1 and "3 corrected, 0 skipped, 6 failed; 1 other" in out
     assert len(err) == 6 and "in/stack.tif: the file is empty" in "".join(err)
@@ -74,7 +57,10 @@ def test_bad_files_are_named_and_the_rest_done(torchbh, folder, tmp_path):
         ("in/a.png -o link.png --overwrite", "is an input"),
         ("in/a.png in/deep/a.png -o out", "would both be written"),
         ("in -o out.png", "must be a folder"),
-        ("in/a.png -o out.bmp", "end in .png"),
+        ("in/a.png -o out.gif", "end in .png"),
+        ("in -o out --dark fit", "add --shared"),
+        ("in -o out --subtract-dark", "needs a dark level"),
+        ("in -o out --max-gain 0.5", "1 or more"),
         ("missing.png -o out.png", "No such file"),
         ("in -o out --weights in/a.png", "not a torchbh weights file"),
         ("in -o out --device cuda:99", "not available"),

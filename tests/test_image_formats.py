@@ -56,18 +56,7 @@ def test_tiff_keeps_its_form(tmp_path, pixels, dtype, scale, options):
     )
     with tifffile.TiffFile(path) as before, tifffile.TiffFile(correct(path)) as after:
         assert (after.byteorder, after.is_bigtiff) == (before.byteorder, before.is_bigtiff)
-        for name in [
-            "dtype",
-            "bitspersample",
-            "compression",
-            "predictor",
-            "tile",
-            "photometric",
-            "resolution",
-            "resolutionunit",
-            "iccprofile",
-            "description",
-        ]:
+        for name in TIFF_FORM:
             assert getattr(after.pages[0], name) == getattr(before.pages[0], name), name
         np.testing.assert_allclose(
             after.asarray().astype(float) / scale, by_the_layer(pixels), atol=0.6
@@ -230,7 +219,7 @@ def test_real_files_keep_their_form(samples, tmp_path):
     assert main(["correct", str(samples), "-o", str(tmp_path)]) == 0
     for path in find_images(samples):
         (before,), (after,) = read_pages(path), read_pages(tmp_path / path.relative_to(samples))
-        for name in ("model", "indexed", "orientation", "icc"):
+        for name in ("model", "full_scale", "orientation", "icc"):
             assert getattr(after, name) == getattr(before, name)
         assert (
             after.pixels.shape == before.pixels.shape and after.pixels.dtype == before.pixels.dtype

@@ -12,8 +12,8 @@ from torch.testing import assert_close
 
 from tests.helpers import problems, shaded
 from torchbh import BranchHull, ShadingCorrection, project
+from torchbh.maths.resampling import resize
 from torchbh.operators import DCT2
-from torchbh.resampling import resize
 
 IMAGES = torch.from_numpy(shaded(12, 16)).float().permute(2, 0, 1) + torch.zeros(2, 1, 1, 1)
 

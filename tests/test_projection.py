@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from torchbh import project, projection
+from torchbh import project
+from torchbh.maths import projection
 
 methods = pytest.mark.parametrize("method", ["newton", "companion"])
 

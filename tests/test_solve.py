@@ -6,7 +6,7 @@ from benchmarks import sweep
 from benchmarks.reference import cone_solve
 from tests.helpers import Hidden, assert_feasible, assert_optimal, distance, problems
 from torchbh import BranchHull, ConvergenceWarning, Status, solve
-from torchbh.exact import maps
+from torchbh.maths.exact import maps
 from torchbh.operators import DCT2, Differences, Identity, as_matrix
 
 

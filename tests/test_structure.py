@@ -12,9 +12,9 @@ from benchmarks.paper.images import drawn_grains
 from benchmarks.reference import cone_solve
 from tests.helpers import HARD, Blur, Hidden, assert_optimal, picture_program, problems
 from torchbh import BranchHull, ConvergenceWarning, Status, solve
-from torchbh.exact import maps
-from torchbh.exact.columns import Columns
-from torchbh.exact.newton import Algebra, Side, gram
+from torchbh.maths.exact import maps
+from torchbh.maths.exact.columns import Columns
+from torchbh.maths.exact.newton import Algebra, Side, gram
 from torchbh.operators import Differences, Identity, as_matrix
 from torchbh.presets import flatten
 

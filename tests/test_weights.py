@@ -6,7 +6,7 @@ from torch.testing import assert_close
 from tests.helpers import ROOT, problems
 from torchbh import BranchHull, ShadingCorrection
 
-SHIPPED = ROOT / "torchbh/shading/pretrained.pt"
+SHIPPED = ROOT / "torchbh/shipped/shading-2.pt"
 
 
 def test_networks_come_back_from_their_files(tmp_path):
@@ -44,8 +44,8 @@ class Trap:
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "upgrade torchbh"),
-        ({"format": None, "state_dict": {}}, "python -m train export"),
+        ({"version": 3}, "upgrade torchbh"),
+        ({"format": None, "state_dict": {}}, "torchbh train export"),
         ({"state": {}}, "is damaged"),
         ({"config": {"grid": -1}}, "is damaged"),
         ({"extra": Trap()}, "is not a torchbh weights file"),

@@ -1,24 +1,31 @@
 """Recover two signals from their entrywise product with the BranchHull convex programs."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+from torchbh.plumbing import moved
 
 if TYPE_CHECKING:
     from torchbh import dictionaries, operators, presets, synthetic, transforms  # noqa: F401
-    from torchbh.exact.solver import solve
-    from torchbh.network import BranchHull
-    from torchbh.projection import project
-    from torchbh.shading.layer import ShadingCorrection
+    from torchbh.layers.network import BranchHull
+    from torchbh.layers.shading.image import ShadingCorrection
+    from torchbh.layers.shading.stack import FlatField
+    from torchbh.layers.shading.volume import VolumeCorrection
+    from torchbh.maths.exact.solver import solve
+    from torchbh.maths.projection import project
+    from torchbh.maths.theory import sample_bound
     from torchbh.solution import ConvergenceWarning, Solution, Status
-    from torchbh.theory import sample_bound
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BranchHull",
     "ConvergenceWarning",
+    "FlatField",
     "ShadingCorrection",
     "Solution",
     "Status",
+    "VolumeCorrection",
     "project",
     "sample_bound",
     "solve",
@@ -26,16 +33,19 @@ __all__ = [
 
 # Names load on first use, so that `torchbh --help` does not wait for torch.
 _HOMES = {
-    "BranchHull": "network",
+    "BranchHull": "layers.network",
     "ConvergenceWarning": "solution",
-    "ShadingCorrection": "shading.layer",
+    "FlatField": "layers.shading.stack",
+    "ShadingCorrection": "layers.shading.image",
     "Solution": "solution",
     "Status": "solution",
-    "project": "projection",
-    "sample_bound": "theory",
-    "solve": "exact.solver",
+    "VolumeCorrection": "layers.shading.volume",
+    "project": "maths.projection",
+    "sample_bound": "maths.theory",
+    "solve": "maths.exact.solver",
 }
 _MODULES = ("dictionaries", "operators", "presets", "synthetic", "transforms")
+moved.put_up_signposts()
 
 
 def __getattr__(name: str) -> Any:
@@ -43,6 +53,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"torchbh.{name}")
     if name in _HOMES:
         return getattr(importlib.import_module(f"torchbh.{_HOMES[name]}"), name)
+    if f"torchbh.{name}" in moved.HOMES:
+        return sys.modules[f"torchbh.{name}"]
     raise AttributeError(f"module 'torchbh' has no attribute {name!r}")
 
 

@@ -13,8 +13,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchbh import checks
 from torchbh.operators import cosines
+from torchbh.plumbing import checks
 
 __all__ = ["bessel", "dct", "gaussian", "polynomial", "wavelet"]
 

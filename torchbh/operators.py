@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchbh import checks
-from torchbh.devices import has_float64
+from torchbh.plumbing import checks
+from torchbh.plumbing.devices import has_float64
 
 __all__ = ["DCT2", "Differences", "Identity", "Operator"]
 

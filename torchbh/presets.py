@@ -11,15 +11,16 @@ import torch
 from torch import Tensor
 from tqdm import trange
 
-from torchbh import checks, dictionaries
-from torchbh.devices import has_float64, no_autocast
-from torchbh.exact.solver import solve
-from torchbh.linear import Block, factorise
+from torchbh import dictionaries
+from torchbh.layers.schedule import paper_settings
+from torchbh.maths.exact.solver import solve
+from torchbh.maths.linear import Block, factorise
+from torchbh.maths.projection import METHODS, Branches
+from torchbh.maths.resampling import resize
+from torchbh.maths.step import Program, step, zero_state
 from torchbh.operators import Differences, Identity
-from torchbh.projection import METHODS, Branches
-from torchbh.resampling import resize
-from torchbh.step import Program, step, zero_state
-from torchbh.unrolled import paper_settings
+from torchbh.plumbing import checks
+from torchbh.plumbing.devices import has_float64, no_autocast
 
 __all__ = ["flatten"]
 

@@ -6,9 +6,9 @@ import PIL.Image
 import torch
 from torch import Tensor
 
-from torchbh.devices import has_float64
 from torchbh.files import correction, pillow
-from torchbh.shading.layer import ShadingCorrection
+from torchbh.layers.shading.image import ShadingCorrection
+from torchbh.plumbing.devices import has_float64
 
 try:
     from torchvision import tv_tensors
@@ -27,6 +27,8 @@ class CorrectShading(v2.Transform):
     Args:
         layer: The layer to apply; by default the pretrained one, frozen.
         offset: The camera's dark level, in the input's own values.
+        per_channel, white, max_gain: As for the layer, which must be given them if it is your
+            own. White is 1 for floating point, and else the greatest value of the dtype.
 
     Example:
         >>> image = torch.randint(256, (3, 48, 64), dtype=torch.uint8)
@@ -34,19 +36,31 @@ class CorrectShading(v2.Transform):
         torch.uint8
     """
 
-    def __init__(self, *, layer: ShadingCorrection | None = None, offset: float = 0.0) -> None:
+    def __init__(
+        self,
+        *,
+        layer: ShadingCorrection | None = None,
+        offset: float = 0.0,
+        per_channel: bool = False,
+        white: bool = False,
+        max_gain: float | None = None,
+    ) -> None:
         super().__init__()
-        self.layer = (
-            ShadingCorrection.pretrained().requires_grad_(False) if layer is None else layer
-        )
-        self.offset = offset
+        if layer is None:
+            layer = ShadingCorrection.pretrained(
+                per_channel=per_channel, white=white, max_gain=max_gain
+            ).requires_grad_(False)
+        elif per_channel or white or max_gain is not None:
+            raise ValueError("with a layer of your own, give per_channel, white and max_gain to it")
+        self.layer, self.offset = layer, offset
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, PIL.Image.Image):
             page = pillow.to_page(inpt)
-            field = correction.estimate(self.layer, page, None, self.offset)
-            result, _ = correction.divide(page, field, self.offset, as_float=False)
-            return pillow.to_image(result, like=inpt)
+            if page.passive:
+                return inpt.copy()
+            light = correction.estimate(self.layer, page, None, self.offset)
+            return pillow.in_the_form_of(inpt, correction.divide(page, light)[0])
         if isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
             return tv_tensors.wrap(self._correct(inpt.as_subclass(Tensor)), like=inpt)
         # torchvision offers the first plain tensor as the image, even if it is a label.
@@ -66,5 +80,6 @@ class CorrectShading(v2.Transform):
                 return layer(images, offset=self.offset)
             limits = torch.iinfo(images.dtype)
             values = images.to(torch.float64 if wide else torch.float32)
-            values = layer(values, offset=self.offset).round_()
+            unit = float(limits.max) if layer.white else 1
+            values = layer(values.div_(unit), offset=self.offset / unit).mul_(unit).round_()
             return values.clamp_(limits.min, min(limits.max, 2**62)).to(images.dtype)

@@ -1,1 +1,1 @@
-"""Lightning training for torchbh. Run it from a checkout: `python -m train --help`."""
+"""Lightning training for torchbh. See `torchbh train --help`."""

@@ -1,15 +1,23 @@
-"""`python -m train fit --config ...` trains, and `python -m train export ...` writes weights."""
+"""`fit --config NAME` trains, and `export CHECKPOINT -o WEIGHTS` writes a weights file."""
 
 import sys
 
-if __name__ == "__main__":
+
+def main(arguments: list[str], program: str) -> None:
     try:
-        if sys.argv[1:2] == ["export"]:
-            from train.export import main
+        if arguments[:1] == ["export"]:
+            from train import export  # which needs no Lightning
+
+            export.main(arguments[1:], program)
         else:
-            from train.cli import main
-        main()
+            from train import cli
+
+            cli.main(arguments, program)
     except UnicodeDecodeError as error:
         sys.exit(f"train: error: save the config as UTF-8 ({error})")
     except (OSError, ValueError) as error:
         sys.exit(f"train: error: {error}")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:], "python -m train")

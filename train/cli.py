@@ -1,6 +1,9 @@
 """The LightningCLI, with this project's defaults."""
 
+import re
+import sys
 import warnings
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,6 +13,8 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from train.task import Task
 
 CONFIG_VERSION = 1
+LEARNING_RATES = ("lr", "guide_lr")
+CONFIGS = Path(__file__).parent.with_name("configs")
 
 
 class Cli(LightningCLI):
@@ -21,19 +26,55 @@ class Cli(LightningCLI):
             "--threads", type=int | None, help="CPU threads for torch; null leaves its default."
         )
 
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        super().parse_arguments(parser, args)
+        self.flags = {word.split("=")[0].replace(".init_args", "") for word in args}
+        self.asked = dict(self.config[self.config.subcommand].model.get("init_args", {}))
+
     def before_instantiate_classes(self) -> None:
         config = self.config[self.subcommand]
         if config.config_version != CONFIG_VERSION:
             raise ValueError(
-                f"the config has version {config.config_version}, and this checkout reads "
+                f"the config has version {config.config_version}, and this torchbh reads "
                 f"version {CONFIG_VERSION}"
             )
         if config.threads:
             torch.set_num_threads(config.threads)
         config.weights_only = True  # a checkpoint must never run code
+        # On resume, Lightning has put the checkpoint's arguments over those that were asked for.
+        for name, asked in self.asked.items():
+            if (stored := config.model.init_args.get(name)) == asked:
+                continue
+            if name in LEARNING_RATES and f"--model.{name}" in self.flags:
+                config.model.init_args[name] = asked
+                continue
+            hint = f"; --model.{name} changes it" if name in LEARNING_RATES else ""
+            message = f"resuming with the checkpoint's {name}, {stored}, and not {asked}{hint}"
+            print(f"train: note: {message}", file=sys.stderr)
 
 
-def main() -> None:
+def with_shipped_configs(arguments: list[str]) -> list[str]:
+    """A value of `--config` that is no file is the name of a shipped config."""
+
+    def find(name: str) -> str:
+        if Path(name).is_file() or not re.fullmatch(r"[\w.-]+", name):
+            return name
+        if not (path := CONFIGS / f"{name.removesuffix('.yaml')}.yaml").is_file():
+            shipped = ", ".join(sorted(path.stem for path in CONFIGS.glob("*.yaml")))
+            raise ValueError(f"{name} is neither a file nor a shipped config ({shipped})")
+        return str(path)
+
+    found = []
+    for before, word in zip(["", *arguments], arguments, strict=False):
+        if word.startswith("--config="):
+            word = f"--config={find(word.removeprefix('--config='))}"
+        found.append(find(word) if before in ("--config", "-c") else word)
+    return found
+
+
+def main(arguments: list[str], program: str) -> None:
+    # The arguments are those of the command line, so Lightning need not warn of a second set.
+    warnings.filterwarnings("ignore", ".*args parameter is intended to run from within Python.*")
     # Data are drawn in the training process by choice, and nothing accumulates across epochs.
     warnings.filterwarnings("ignore", ".*does not have many workers.*")
     warnings.filterwarnings("ignore", ".*Checkpoint directory .* exists and is not empty.*")
@@ -48,11 +89,12 @@ def main() -> None:
     Cli(
         Task,
         LightningDataModule,
+        args=with_shipped_configs(arguments),
         subclass_mode_model=True,
         subclass_mode_data=True,
         seed_everything_default=0,
         trainer_defaults=defaults,
         save_config_kwargs={"overwrite": True},
         auto_configure_optimizers=False,
-        parser_kwargs={"prog": "python -m train", "epilog": "Also: export CHECKPOINT -o WEIGHTS"},
+        parser_kwargs={"prog": program, "epilog": "Also: export CHECKPOINT -o WEIGHTS"},
     )

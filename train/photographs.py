@@ -1,13 +1,12 @@
 """Scenes from a folder of pictures, varied so that a few dozen are not learned by heart."""
 
-import contextlib
 import functools
 from pathlib import Path
 
 import numpy as np
 from numpy.random import Generator
 
-from torchbh.files.images import find_images, read_pages
+from torchbh.files.images import find_images, first_page
 from torchbh.files.page import upright
 from torchbh.synthetic.scenes import Picture, log_uniform, noise, resize
 
@@ -50,7 +49,7 @@ def variation(files: list[Path], rng: Generator, side: int) -> Picture:
 def _under_a_sky(rng: Generator, ground: Picture) -> Picture:
     """A sky is the commonest slow change that is scene and not lighting."""
     n = len(ground)
-    down, across = np.mgrid[0:1 : n * 1j, 0:1 : n * 1j].astype("f")
+    down, across = np.mgrid[0 : 1 : n * 1j, 0 : 1 : n * 1j].astype("f")
     outline = noise(rng, n, rng.uniform(1, 4), rng.uniform(1.2, 2.2))
     horizon = rng.uniform(0.2, 0.65) + log_uniform(rng, 0.003, 0.15) * outline
     clouds = log_uniform(rng, 0.005, 0.2) * noise(rng, n, rng.uniform(1, 4), rng.uniform(1.5, 2.3))
@@ -68,11 +67,7 @@ def _window(rng: Generator, picture: Picture, side: int, least: float) -> Pictur
 @functools.lru_cache(256)
 def _read(path: Path) -> Picture:
     """(H, W, channels) with a peak of 1, and no side over 512."""
-    try:
-        with contextlib.closing(read_pages(path)) as pages:  # type: ignore[type-var]
-            page = next(pages)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
+    page = first_page(path)
     light, visible = page.light().astype("f"), page.visible()
     light = light if visible is None else light * visible[..., None]
     light = np.nan_to_num(upright(light, page.orientation), posinf=0, neginf=0).clip(0)

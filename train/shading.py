@@ -1,6 +1,7 @@
 """Learn `ShadingCorrection` on evenly lit scenes that are shaded synthetically."""
 
 import functools
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,8 @@ class ShadingTask(Task):
     """Minimise the field error. The layer's arguments are those of `ShadingCorrection`.
 
     Args:
-        start_from: A weights file to fine-tune, or "pretrained". It replaces the layer's arguments.
+        start_from: A weights file to fine-tune, "pretrained" or "pretrained:VERSION". It
+            replaces the layer's arguments.
         lr: The learning rate of the ADMM parameters.
         guide_lr: The learning rate of the guide's hidden kernels; the rest of it takes a tenth.
     """
@@ -52,8 +54,10 @@ class ShadingTask(Task):
         self.save_hyperparameters()
         self.lr, self.guide_lr = lr, guide_lr
         if start_from is not None:
-            path = None if start_from == "pretrained" else start_from
-            self.net = ShadingCorrection.pretrained(path, checkpoint=checkpoint)
+            shipped = re.fullmatch(r"pretrained(?::(\d+))?", start_from)
+            path = None if shipped else start_from
+            version = int(shipped[1]) if shipped and shipped[1] else None
+            self.net = ShadingCorrection.pretrained(path, version=version, checkpoint=checkpoint)
         else:
             self.net = ShadingCorrection(
                 grid=grid,
@@ -96,7 +100,7 @@ class ShadingTask(Task):
         self.log("val_error", error, prog_bar=True, sync_dist=True, batch_size=len(images))
         if index == 0 and self.trainer.is_global_zero:
             rows = [v[:10] for v in (images, fields, estimate, images / estimate, scenes)]
-            tiles = torch.cat(rows)
+            tiles = torch.cat(rows).float()
             tiles = tiles / tiles.amax((1, 2, 3), keepdim=True).clamp(min=1e-6)
             save_image(tiles, self.preview_path(), nrow=len(rows[0]))
 

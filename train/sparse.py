@@ -1,6 +1,7 @@
 """Learn the layers of `BranchHull` on sparse problems."""
 
 import functools
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from torchbh.files.problems import read_dictionaries
 from torchbh.synthetic.sparse import SparseProblems, recovery_error, sparse_problems
 from train.stream import Stream
 from train.task import Task
+
+FLOOR = 1e-5  # near float32's own
 
 
 class SparseTask(Task):
@@ -31,6 +34,8 @@ class SparseTask(Task):
         per_split: Learn more than rho and lam; see `BranchHull`.
         checkpoint: Recompute layers in the backward pass, to save memory.
         lr: The learning rate.
+        tighten: Learn to leave the convex program; see `BranchHull`.
+        rescale: Suit any scale of the dictionaries; null means: if `tighten`.
     """
 
     net: BranchHull
@@ -47,6 +52,9 @@ class SparseTask(Task):
         per_split: bool = True,
         checkpoint: bool = False,
         lr: float = 0.02,
+        *,
+        tighten: bool = False,
+        rescale: bool | None = None,
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
@@ -64,6 +72,8 @@ class SparseTask(Task):
             num_layers,
             learnable=True,
             per_split=per_split,
+            tighten=tighten,
+            rescale=rescale,
             checkpoint=checkpoint,
         )
 
@@ -71,19 +81,21 @@ class SparseTask(Task):
         return [{"params": list(self.net.parameters()), "lr": self.lr}]
 
     def training_step(self, batch: SparseProblems) -> Tensor:
-        loss = _decibels(self.net(batch.y, batch.t), batch).mean()
+        loss = decibels(self.net(batch.y, batch.t), batch).mean()
         self.log("train_db", loss, prog_bar=True, batch_size=len(batch.y))
-        return loss
+        return above_floor(loss)
 
     def validation_step(self, batch: SparseProblems, index: int) -> None:
         solution = self.net(batch.y, batch.t)
-        median = _decibels(solution, batch).median()
+        median = decibels(solution, batch).median()
         self.log("val_db", median, prog_bar=True, sync_dist=True, batch_size=len(batch.y))
         if index == 0 and self.trainer.is_global_zero:
             figure = Figure(figsize=(8, 4), layout="constrained")
             for axes, name in zip(figure.subplots(2), "hm", strict=True):
-                axes.plot(getattr(batch, name)[0].cpu(), "o", fillstyle="none", label="true")
-                axes.plot(getattr(solution, name)[0].cpu(), ".", label="recovered")
+                axes.plot(
+                    getattr(batch, name)[0].float().cpu(), "o", fillstyle="none", label="true"
+                )
+                axes.plot(getattr(solution, name)[0].float().cpu(), ".", label="recovered")
                 axes.set_ylabel(name)
             figure.axes[0].legend()
             figure.savefig(self.preview_path())
@@ -107,13 +119,20 @@ class SparseData(Stream):
     def drawer(self, *, training: bool) -> Callable[[int], SparseProblems]:
         assert self.trainer is not None
         net: Any = self.trainer.lightning_module.net
-        return functools.partial(_draw, net.B.cpu(), net.C.cpu(), self.batch_size, self.options)
+        return functools.partial(
+            _draw, net.B.cpu().float(), net.C.cpu().float(), self.batch_size, self.options
+        )
 
 
 def _draw(B: Tensor, C: Tensor, count: int, options: dict[str, Any], seed: int) -> SparseProblems:
     return sparse_problems(B, C, count, values="gaussian", seed=seed, **options)
 
 
-def _decibels(solution: Solution, truth: SparseProblems) -> Tensor:
-    # The floor, near float32's own, stops solved examples from dominating the gradient.
-    return 20 * torch.log10(recovery_error(solution.h, solution.m, truth.h, truth.m) + 1e-5)
+def decibels(solution: Solution, truth: SparseProblems, floor: float = FLOOR) -> Tensor:
+    """The floor stops solved examples from leading the gradient."""
+    return 20 * torch.log10(recovery_error(solution.h, solution.m, truth.h, truth.m) + floor)
+
+
+def above_floor(loss: Tensor, floor: float = FLOOR) -> Tensor:
+    """Positive, because Lightning's learning-rate finder takes a negative loss for divergence."""
+    return loss - 20 * math.log10(floor)

@@ -24,10 +24,10 @@ class Task(LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimiser = AdamWithMuon(self.parameter_groups(), betas=(0.9, 0.98))
-        total = max(1, int(self.trainer.estimated_stepping_batches))
+        total = max(1, self.trainer.estimated_stepping_batches)
 
         def share(step: int) -> float:
-            """Warm up, hold, and fall to zero over the last two thirds."""
+            """Warm up, hold, and fall to zero over the last two thirds, if there is an end."""
             return max(0, min(1, (step + 1) / WARM_UP_STEPS, 1.5 * (1 - step / total)))
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, share)
@@ -42,7 +42,17 @@ class Task(LightningModule):
         return [ModelCheckpoint(root, filename="last", enable_version_counter=False)]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[CHECKPOINT_KEY] = self.net._pack()
+        checkpoint[CHECKPOINT_KEY] = self.net.packed()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A resumed run keeps its place in the schedule, and takes this task's learning rates."""
+        rates = [group["lr"] for group in self.parameter_groups()]
+        stored = (checkpoint.get(key, ()) for key in ("optimizer_states", "lr_schedulers"))
+        for optimiser, schedule in zip(*stored, strict=False):
+            for group, rate in zip(optimiser["param_groups"], rates, strict=True):
+                before = group.get("initial_lr", group["lr"])
+                group.update(lr=group["lr"] * rate / before if before else rate, initial_lr=rate)
+            schedule["base_lrs"] = rates
 
     def preview_path(self) -> Path:
         folder = Path(self.trainer.default_root_dir) / "previews"

@@ -16,7 +16,11 @@ from torchbh.cli.common import describe
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. The exit code is 0 on success, 1 on failure, 2 on misuse."""
-    arguments = _parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    if words[:1] == ["train"]:  # whose arguments are Lightning's to parse
+        arguments = argparse.Namespace(command="train", rest=words[1:])
+    else:
+        arguments = _parser().parse_args(words)
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that partial files go
     try:
@@ -51,21 +55,42 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1, ...")
         return sub
 
-    add = command(
+    def picture_command(name: str, summary: str, output: str) -> argparse.ArgumentParser:
+        sub = command(name, summary, output)
+        add, add_dark = sub.add_argument, sub.add_mutually_exclusive_group().add_argument
+        add("inputs", type=Path, nargs="+", metavar="INPUT", help="files, or folders to search")
+        add("--weights", type=Path, help="a weights file to use in place of the shipped one")
+        add("--mask", type=Path, help="a picture of the same size; where it is black is left out")
+        add_dark("--offset", type=_finite, help="the camera's dark level, in pixel values")
+        add_dark("--dark", metavar="FILE|fit", help="a dark frame, or `fit` to find the level")
+        add("--max-megapixels", type=_positive, default=250, help="refuse larger pages (250)")
+        add("--quiet", action="store_true", help="show no progress bar")
+        return sub
+
+    correct = picture_command(
         "correct",
-        "Remove uneven lighting from PNG, JPEG and TIFF files.",
+        "Remove uneven lighting from pictures, stacks and volumes.",
         "a folder, or a file name if there is one input file",
-    ).add_argument
-    add("inputs", type=Path, nargs="+", metavar="INPUT", help="files, or folders to search")
+    )
+    add = correct.add_argument
     add("--resume", action="store_true", help="keep existing outputs, and do the rest")
-    add("--weights", type=Path, help="a weights file to use in place of the shipped one")
-    add("--mask", type=Path, help="a picture of the same size; where it is black is left out")
-    add("--offset", type=_finite, default=0.0, help="the camera's dark level, in pixel values")
     add("--float", action="store_true", help="write floating-point TIFF, which never clips")
     add("--save-field", action="store_true", help="also write NAME.field.tif")
     add("--side-by-side", action="store_true", help="also write NAME.compare.png")
-    add("--max-megapixels", type=_positive, default=250, help="refuse larger pages (default 250)")
-    add("--quiet", action="store_true", help="show no progress bar")
+    add("--subtract-dark", action="store_true", help="take the dark level off for good")
+    add("--per-channel", action="store_true", help="a field for each colour, for coloured light")
+    add("--white", action="store_true", help="scale paper to white, and clip what is brighter")
+    add("--max-gain", type=_positive, help="brighten nothing by more than this factor")
+    add = correct.add_mutually_exclusive_group().add_argument
+    add("--shared", action="store_true", help="fit one field to all the pictures, and apply it")
+    add("--field", type=Path, help="apply this field, or this blank frame")
+    add("--volume", action="store_true", help="one smooth field through a stack's z axis")
+
+    picture_command(
+        "fit",
+        "Fit one field to pictures that were taken under the same light.",
+        "a .tif file; a picture of the field is written beside it",
+    )
 
     add = command(
         "solve", "Solve the problems in an .npz or .mat file.", "an .npz or .mat file"
@@ -90,6 +115,7 @@ def _parser() -> argparse.ArgumentParser:
         "Recover a sparse pair and correct a shaded picture.",
         "the picture (default torchbh-demo.png)",
     )
+    commands.add_parser("train", help="Train a network (fit), or write its weights (export).")
     return parser
 
 

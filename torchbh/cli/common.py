@@ -1,11 +1,16 @@
 """What the commands share."""
 
 import os
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import torch
+
+
+class SetupError(ValueError):
+    """A fault that every file would share."""
 
 
 def describe(error: BaseException) -> str:
@@ -15,6 +20,13 @@ def describe(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return " ".join(str(error).split()) or type(error).__name__
+
+
+def tell(source: Path, message: str, kind: str = "note") -> None:
+    """One line on stderr, above any progress bar."""
+    from tqdm import tqdm
+
+    tqdm.write(f"torchbh: {kind}: {source}: {message.removeprefix(f'{source}: ')}", file=sys.stderr)
 
 
 def check_output(output: Path, source: Path | None, *, overwrite: bool) -> None:

@@ -3,41 +3,44 @@
 import argparse
 import collections
 import contextlib
-import datetime
-import functools
 import itertools
-import os
 import signal
-import sys
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tqdm import tqdm
 
-from torchbh.cli import common
+from torchbh.cli import common, lighting, ranks
 from torchbh.cli.plan import Job, plan
-from torchbh.files import images
+from torchbh.files import fields, images
+from torchbh.files.formats.tiff import stacks
+from torchbh.files.page import LOST, Page
 from torchbh.files.preview import side_by_side
+from torchbh.plumbing.atomic import replacing
 
 if TYPE_CHECKING:
-    from torchbh.shading.layer import ShadingCorrection
+    from torchbh.files.correction import Light
 
 NOTICEABLE_CLIPPING = 0.002
-_LARGE_FILE = 2**29  # bytes; as float32, such a file may pass the 4 GB of a classic TIFF
+_OWN_FIELDS = (
+    "each page got a field of its own, which changes how they compare; "
+    "for measurements, add --shared"
+)
 
 
 def run(arguments: argparse.Namespace) -> int:
     if arguments.overwrite and arguments.resume:
         raise ValueError("--overwrite and --resume contradict each other; choose one")
     jobs, ignored = plan(arguments)
-    rank, ranks = _rank()
-    mine, corrector = jobs[rank::ranks], Corrector(arguments)
+    rank, size = ranks.place()
+    mine, corrector = jobs[rank::size], Corrector(arguments, lighting.choose(arguments, jobs))
     hidden = arguments.quiet or len(mine) < 2 or rank > 0
     # Most of a JPEG's time goes to its codec, which uses one core, so two run side by side. Other
     # files may be long stacks: alone, and in this thread, they stay lean and can be interrupted.
-    photos = [job for job in mine if images.FORMATS.get(job.source.suffix.lower()) == "jpeg"]
-    others = [job for job in mine if images.FORMATS.get(job.source.suffix.lower()) != "jpeg"]
+    photos = [job for job in mine if images.named_format(job.source) == "jpeg"]
+    others = [job for job in mine if images.named_format(job.source) != "jpeg"]
     pool = ThreadPoolExecutor(2)
     try:
         outcomes = itertools.chain(
@@ -51,46 +54,29 @@ def run(arguments: argparse.Namespace) -> int:
 
     if len(jobs) > 1 or not counts["failed"]:
         summary = ", ".join(f"{counts[name]} {name}" for name in ("corrected", "skipped", "failed"))
+        summary += f"; {counts['copied']} companion file(s) copied" if counts["copied"] else ""
         summary += f"; {ignored} other file(s) ignored" if ignored else ""
-        print(f"rank {rank}: {summary}\n" if ranks > 1 else f"{summary}\n", end="")
-    if ranks > 1:
-        _wait_for_other_ranks()
+        print(f"rank {rank}: {summary}\n" if size > 1 else f"{summary}\n", end="")
+    if ranks.can_meet():  # torchrun stops every rank as soon as one fails, so a failure must wait
+        ranks.meet("done")
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the work is done: exit with its own code
     return 1 if counts["failed"] else 0
-
-
-class SetupError(ValueError):
-    """A fault that every file would share."""
 
 
 class Corrector:
     """Does the jobs. torch loads with the first good page, so a refusal is quick."""
 
-    def __init__(self, arguments: argparse.Namespace) -> None:
-        self.arguments, self.max_pixels = arguments, arguments.max_megapixels * 1e6
-        self.mask = arguments.mask and images.read_grey(arguments.mask, self.max_pixels) > 0
-        if self.mask is not None and not self.mask.any():
-            raise ValueError(
-                f"the mask {arguments.mask} is all black, which leaves out every pixel"
-            )
-
-    @functools.cached_property
-    def _layer(self) -> "ShadingCorrection":
-        from torchbh.shading.layer import ShadingCorrection
-
-        try:
-            device = common.device(self.arguments.device)
-            return ShadingCorrection.pretrained(self.arguments.weights).to(device)
-        except (OSError, ValueError) as error:
-            raise SetupError(common.describe(error)) from error
+    def __init__(self, arguments: argparse.Namespace, source: lighting.Lighting) -> None:
+        self.arguments, self.lighting = arguments, source
 
     def attempt(self, job: Job) -> str:
-        """Returns "corrected", "skipped" or "failed"."""
+        """Returns "corrected", "copied", "skipped" or "failed"."""
         try:
             return self._do(job)
-        except SetupError:
+        except common.SetupError:
             raise
         except Exception as error:  # whatever is wrong with one file, the others are done
-            _tell(job.source, common.describe(error).removeprefix(f"{job.source}: "), "error")
+            common.tell(job.source, common.describe(error), "error")
             return "failed"
 
     def _do(self, job: Job) -> str:
@@ -100,65 +86,84 @@ class Corrector:
             if existing and not self.arguments.resume:
                 raise ValueError(f"{existing[0]} exists; add --resume to keep it, or --overwrite")
             wanted = {name: path for name, path in wanted.items() if path not in existing}
+        if "companion" in wanted:
+            text = job.source.read_bytes()
+            with replacing(wanted["companion"]) as file:
+                file.write(stacks.retyped(text) if self.arguments.float else text)
+            return "copied"
         if wanted:
-            self._correct(job.source, wanted)
+            self._tell(job.source, self._correct(job.source, wanted))
         return "corrected" if wanted else "skipped"
 
-    def _correct(self, source: Path, outputs: dict[str, Path]) -> None:
-        offset, as_float = self.arguments.offset, self.arguments.float
-        own_format = images.format_of(source)
-        large = source.stat().st_size > _LARGE_FILE
-        clipped, dropped, writers = 0.0, set[str](), {}
+    def _correct(self, source: Path, outputs: dict[str, Path]) -> list[str]:
+        """Returns the notes."""
+        own_format, writers = images.format_of(source), {}
+        notes: dict[str, None] = {}
+        clipped, corrected = 0.0, 0
+        shared = self.lighting.whole if "field" in outputs else None
         with contextlib.ExitStack() as stack:
-            for number, page in enumerate(images.read_pages(source, self.max_pixels)):
-                from torchbh.files import correction
-
-                field = correction.estimate(self._layer, page, self.mask, offset)
-                result, share = correction.divide(page, field, offset, as_float=as_float)
-                clipped, dropped = max(clipped, share), dropped | set(page.dropped)
-
-                pages = {"image": result}
-                if outputs.keys() - {"image"}:
-                    pages["field"] = correction.field_page(page, field)
-                if "comparison" in outputs and number == 0:
-                    pages["comparison"] = side_by_side(page, pages["field"].pixels, result)
+            for page, light in self._lit_pages(source):
+                pages = {"image": page}
+                if light is not None:
+                    pages, share = self._results(page, light, outputs)
+                    clipped, corrected = max(clipped, share), corrected + 1
+                    if shared:
+                        pages.pop("field", None)
+                if "comparison" in writers:
+                    pages.pop("comparison", None)
                 for name in (name for name in outputs if name in pages):
                     if name not in writers:
                         path = outputs[name]
-                        same = name == "image" and path.suffix == source.suffix and not as_float
-                        grows = large and (as_float or name == "field")
-                        writer = images.writer(path, own_format if same else None, large=grows)
-                        writers[name] = stack.enter_context(writer)
+                        same = name == "image" and path.suffix == source.suffix
+                        kept = own_format if same and not self.arguments.float else None
+                        writers[name] = stack.enter_context(images.writer(path, kept))
                     writers[name](pages[name])
+                notes |= dict.fromkeys(page.notes)
+                if light is None and page.pixels.size:
+                    notes["a page in black and white has no shades to correct, and is copied"] = (
+                        None
+                    )
+        if shared:
+            fields.write(outputs["field"], *shared)
 
-        if clipped > NOTICEABLE_CLIPPING:
-            _tell(source, f"{clipped:.1%} of the values were clipped; --float keeps them", "note")
-        if dropped:
-            _tell(source, f"not copied: {', '.join(sorted(dropped))}", "note")
+        if clipped > NOTICEABLE_CLIPPING and not self.arguments.white:
+            notes[f"{clipped:.1%} of the values were clipped; --float keeps them"] = None
+        if corrected > 1 and self.lighting.by_page(source):
+            notes[_OWN_FIELDS] = None
+        renamed = "image" in outputs and outputs["image"].name != source.name
+        if renamed and (companion := stacks.companion(source)):
+            notes[f"{companion}, which describes its set, does not know it by the new name"] = None
+        return list(notes)
 
+    def _lit_pages(self, source: Path) -> Iterator[tuple[Page, "Light | None"]]:
+        light, number = self.lighting.of(source), 0
+        for page in images.read_pages(source, self.lighting.inputs.max_pixels):
+            yield page, None if page.passive else light(page, number)
+            number += not page.passive
 
-def _tell(source: Path, message: str, kind: str) -> None:
-    tqdm.write(f"torchbh: {kind}: {source}: {message}", file=sys.stderr)
+    def _results(
+        self, page: Page, light: "Light", outputs: dict[str, Path]
+    ) -> tuple[dict[str, Page], float]:
+        """A page for each output, and the share of values that were clipped."""
+        from torchbh.files import correction
 
+        result, clipped = correction.divide(
+            page, light, as_float=self.arguments.float, subtract_dark=self.arguments.subtract_dark
+        )
+        pages = {"image": result}
+        if outputs.keys() - {"image"}:
+            pages["field"] = correction.field_page(page, light)
+        middle = page.format != "nifti" or page.place.z == page.native.depth // 2
+        if "comparison" in outputs and middle:
+            pages["comparison"] = side_by_side(page, pages["field"].pixels, result)
+        return pages, clipped
 
-def _rank() -> tuple[int, int]:
-    """This process's place among those that share the files, as torchrun sets it."""
-    if "RANK" not in os.environ or "WORLD_SIZE" not in os.environ:
-        return 0, 1
-    rank, ranks = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
-    if not 0 <= rank < ranks:
-        raise ValueError(f"RANK={rank} does not fit WORLD_SIZE={ranks}")
-    return rank, ranks
-
-
-def _wait_for_other_ranks() -> None:
-    """torchrun stops every rank as soon as one fails, so a failure must wait for the rest."""
-    if "TORCHELASTIC_RUN_ID" not in os.environ:
-        return
-    from torch import distributed
-
-    store, rank, ranks = next(distributed.rendezvous("env://", timeout=datetime.timedelta(days=7)))
-    attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
-    store.set(f"torchbh/{attempt}/{rank}", "done")
-    store.wait([f"torchbh/{attempt}/{other}" for other in range(ranks)])
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the work is done: exit with its own code
+    @staticmethod
+    def _tell(source: Path, notes: list[str]) -> None:
+        """All that was not copied shares one line."""
+        lost = sorted(note.removeprefix(LOST) for note in notes if note.startswith(LOST))
+        for note in notes:
+            if not note.startswith(LOST):
+                common.tell(source, note)
+        if lost:
+            common.tell(source, LOST + ", ".join(lost))

@@ -10,11 +10,11 @@ from PIL import Image, ImageDraw, ImageFont
 
 from torchbh.cli import common
 from torchbh.dictionaries import gaussian
-from torchbh.exact.solver import solve
 from torchbh.files import correction, images
 from torchbh.files.page import Page
 from torchbh.files.preview import side_by_side
-from torchbh.shading.layer import ShadingCorrection
+from torchbh.layers.shading.image import ShadingCorrection
+from torchbh.maths.exact.solver import solve
 from torchbh.synthetic import field_error, sparse_problems
 from torchbh.synthetic.scenes import Picture, grains, regions
 
@@ -38,9 +38,9 @@ def run(arguments: argparse.Namespace) -> int:
     scene, lamp = _poster(rng), _lamp()
     lit = 255 * scene * lamp + rng.normal(0, 1, scene.shape)
     before = Page(lit.round().clip(0, 255).astype(np.uint8)[..., None], "grey")
-    field = correction.estimate(ShadingCorrection.pretrained().to(device), before, None, 0)
-    after, _ = correction.divide(before, field, 0, as_float=False)
-    found = correction.field_page(before, field).pixels
+    light = correction.estimate(ShadingCorrection.pretrained().to(device), before, None, 0)
+    after, _ = correction.divide(before, light)
+    found = correction.field_page(before, light).pixels
     with images.writer(output) as write:
         write(side_by_side(before, found, after))
 

@@ -7,11 +7,11 @@ import warnings
 import numpy as np
 import torch
 
-from torchbh import checks
 from torchbh.cli import common
-from torchbh.devices import has_float64
 from torchbh.files import images
 from torchbh.files.page import Page
+from torchbh.plumbing import checks
+from torchbh.plumbing.devices import has_float64
 from torchbh.presets import flatten
 from torchbh.solution import ConvergenceWarning
 

@@ -1,78 +1,145 @@
 """Which file `torchbh correct` writes where. Anything unsafe is refused before work starts."""
 
 import argparse
+import collections
 import os
 import sys
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from torchbh.files.images import FORMATS, walk
+from torchbh.files import images
+from torchbh.files.formats.tiff import stacks
 
 # Pictures that a user would expect to see done: passing over them in silence would mislead.
-_UNSUPPORTED = {".avif", ".bmp", ".gif", ".heic", ".heif", ".jp2", ".jxl", ".pgm", ".ppm", ".webp"}
-_UNSUPPORTED |= {".arw", ".cr2", ".cr3", ".czi", ".dcm", ".dng", ".exr", ".lif", ".nd2", ".nef"}
+_UNSUPPORTED = {".avif", ".gif", ".heic", ".heif", ".jp2", ".jxl", ".exr", ".pam", ".pfm", ".psd"}
+_UNSUPPORTED |= {".arw", ".cr2", ".cr3", ".dng", ".nef", ".orf", ".raf", ".rw2", ".tga"}
+_UNSUPPORTED |= {".czi", ".dcm", ".fits", ".ims", ".lif", ".mrc", ".nd2", ".nrrd", ".oib", ".oir"}
+_FLOATING = ("tiff", "npy", "nifti")
 
 
 class Job(NamedTuple):
     source: Path
-    outputs: dict[str, Path]  # "image", and perhaps "field" and "comparison"
+    outputs: dict[str, Path]  # "image", perhaps with "field" and "comparison"; or "companion"
 
 
 def plan(arguments: argparse.Namespace) -> tuple[list[Job], int]:
     """The jobs in an order that every rank agrees on, and how many files are not pictures."""
     inputs, output = arguments.inputs, arguments.output
-    pairs, ignored = [], 0
-    one_file = len(inputs) == 1 and not inputs[0].is_dir() and not output.is_dir()
-    if one_file and output.suffix:
-        kind = FORMATS.get(output.suffix.lower())
-        if kind is None or (arguments.float and kind != "tiff"):
-            endings = ".tif with --float" if arguments.float else ".png, .jpg or .tif"
+    others: list[Path] = []
+    if names_one_file(arguments):
+        kind = images.named_format(output)
+        if kind is None or (arguments.float and kind not in _FLOATING):
+            endings = ".tif with --float" if arguments.float else images.ENDINGS
             raise ValueError(f"{output} must be a folder, or end in {endings}")
-        pairs.append((inputs[0], output))
-    elif output.is_file() or (output.suffix.lower() in FORMATS and not output.is_dir()):
+        pairs = [(inputs[0], output)]
+    elif output.is_file() or (images.named_format(output) and not output.is_dir()):
         raise ValueError(f"{output} must be a folder, unless there is exactly one input file")
     else:
-        for path in inputs:
-            if not path.is_dir():
-                pairs.append((path, output / path.name))
-                continue
-            for file in walk(path, skip=output.resolve()):
-                if file.suffix.lower() not in FORMATS.keys() | _UNSUPPORTED:
-                    ignored += 1
-                elif arguments.mask is None or file.resolve() != arguments.mask.resolve():
-                    pairs.append((file, output / file.relative_to(path)))
-    if not pairs:
-        raise ValueError(f"no PNG, JPEG or TIFF files in {', '.join(map(str, inputs))}")
+        found, others = find(arguments)
+        pairs = [(source, output / name) for source, name in found]
 
-    jobs = [_job(source, image, arguments) for source, image in dict.fromkeys(pairs)]
-    _refuse_clashes(jobs, [path for path in (arguments.mask, arguments.weights) if path])
-    return jobs, ignored
+    jobs = _jobs(list(dict.fromkeys(pairs)), arguments)
+    jobs += [Job(source, {"companion": copy}) for source, copy in dict.fromkeys(_companions(jobs))]
+    _refuse_clashes(jobs, also_read(arguments))
+    return jobs, len(set(others) - {job.source for job in jobs})
 
 
-def _job(source: Path, image: Path, arguments: argparse.Namespace) -> Job:
-    if arguments.float and FORMATS.get(image.suffix.lower()) != "tiff":
-        image = image.with_suffix(".tif")
-    outputs = {"image": image}
-    if arguments.save_field:
-        outputs["field"] = image.with_suffix(".field.tif")
-    if arguments.side_by_side:
-        outputs["comparison"] = image.with_suffix(".compare.png")
-    return Job(source, outputs)
+def names_one_file(arguments: argparse.Namespace) -> bool:
+    """Whether the output is a file, and not a folder."""
+    (first, *more), output = arguments.inputs, arguments.output
+    return not (more or first.is_dir() or output.is_dir()) and bool(output.suffix)
 
 
-def _refuse_clashes(jobs: list[Job], also_read: list[Path]) -> None:
-    read = {_inode(path) for path in [job.source for job in jobs] + also_read if path.exists()}
+def find(arguments: argparse.Namespace) -> tuple[list[tuple[Path, Path]], list[Path]]:
+    """Each picture with its name below the input that it was found in, and the other files."""
+    pictures, others = [], []
+    aids = {path.resolve() for path in also_read(arguments)}
+    for path in arguments.inputs:
+        if not path.is_dir():
+            if path.suffix == ".ome":  # it goes along with the pictures that name it
+                others.append(path)
+            else:
+                pictures.append((path, Path(path.name)))
+            continue
+        for file in images.walk(path, skip=arguments.output.resolve()):
+            if not _looks_like_picture(file):
+                others.append(file)
+            elif not aids or file.resolve() not in aids:
+                pictures.append((file, file.relative_to(path)))
+    if not pictures:
+        raise ValueError(f"no {images.NAMES} files in {', '.join(map(str, arguments.inputs))}")
+    return pictures, others
+
+
+def also_read(arguments: argparse.Namespace) -> list[Path]:
+    """The files that options name."""
+    named = (vars(arguments).get(name) for name in ("mask", "weights", "dark", "field"))
+    return [Path(path) for path in named if path and path != "fit"]
+
+
+def beside(path: Path, ending: str) -> Path:
+    """With another suffix."""
+    return path.with_name(path.name.removesuffix(images.suffix(path)) + ending)
+
+
+def _looks_like_picture(path: Path) -> bool:
+    """By its name, or, as instruments have many names for a TIFF, by its first bytes."""
+    if images.named_format(path) or path.suffix.lower() in _UNSUPPORTED:
+        return images.is_picture(path) or not images.named_format(path)
+    try:
+        return path.is_file() and images.format_of(path) in ("tiff", "jpeg", "png")
+    except (OSError, ValueError):
+        return False
+
+
+def _jobs(pairs: list[tuple[Path, Path]], arguments: argparse.Namespace) -> list[Job]:
+    if arguments.float:
+        pairs = [
+            (source, image if images.named_format(image) in _FLOATING else beside(image, ".tif"))
+            for source, image in pairs
+        ]
+    stems = collections.Counter(_folded(beside(image, ".x")) for _, image in pairs)
+    jobs = []
+    for source, image in pairs:
+        # a.jpg and a.tif get a.jpg.field.tif and a.tif.field.tif.
+        kept = images.suffix(image) if stems[_folded(beside(image, ".x"))] > 1 else ""
+        outputs = {"image": image}
+        if arguments.save_field:
+            volume = images.named_format(source) == images.named_format(image) == "nifti"
+            outputs["field"] = beside(
+                image, f"{kept}.field{images.suffix(image) if volume else '.tif'}"
+            )
+        if arguments.side_by_side:
+            outputs["comparison"] = beside(image, f"{kept}.compare.png")
+        jobs.append(Job(source, outputs))
+    return jobs
+
+
+def _companions(jobs: list[Job]) -> Iterator[tuple[Path, Path]]:
+    """The XML files that hold sets of OME-TIFFs together, and where their copies go."""
+    for source, outputs in jobs:
+        name = source.name == outputs["image"].name and stacks.companion(source)
+        if name and not images.named_format(Path(name)) and source.with_name(name).is_file():
+            yield source.with_name(name), outputs["image"].with_name(name)
+
+
+def _refuse_clashes(jobs: list[Job], others: list[Path]) -> None:
+    read = {_inode(path) for path in [job.source for job in jobs] + others if path.exists()}
     owners: dict[str, Path] = {}
     for source, outputs in jobs:
         for path in outputs.values():
             if path.exists() and _inode(path) in read:
                 raise ValueError(f"{path} is an input, which is never overwritten")
-            name = os.path.realpath(path)
-            if sys.platform in ("darwin", "win32"):  # whose file names ignore case
-                name = unicodedata.normalize("NFC", name).casefold()
-            if owners.setdefault(name, source) != source:
-                raise ValueError(f"{owners[name]} and {source} would both be written to {path}")
+            if (owner := owners.setdefault(_folded(path), source)) != source:
+                raise ValueError(f"{owner} and {source} would both be written to {path}")
+
+
+def _folded(path: Path) -> str:
+    name = os.path.realpath(path)
+    ignores_case = sys.platform in ("darwin", "win32")
+    return unicodedata.normalize("NFC", name).casefold() if ignores_case else name
 
 
 def _inode(path: Path) -> tuple[int, int]:

@@ -6,10 +6,10 @@ import warnings
 
 from torch import Tensor
 
-from torchbh import checks
 from torchbh.cli import common
-from torchbh.exact.solver import solve
 from torchbh.files.problems import SUFFIXES, read_problem, write_result
+from torchbh.maths.exact.solver import solve
+from torchbh.plumbing import checks
 from torchbh.solution import ConvergenceWarning
 
 

@@ -2,21 +2,40 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
+import re
+import warnings
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 
-import numpy as np
-
-from torchbh.atomic import replacing
-from torchbh.files import jpeg, png, tiff
-from torchbh.files.page import Array, Page, upright
+from torchbh.files.conversion import convert
+from torchbh.files.formats import bmp, jpeg, nifti, npy, png, pnm, webp
+from torchbh.files.formats.tiff import reading, writing
+from torchbh.files.page import Array, Page, Refusal, upright
+from torchbh.plumbing.atomic import replacing
 
 MAX_PIXELS = 250e6
-FORMATS = {".png": "png", ".tif": "tiff", ".tiff": "tiff"}
-FORMATS |= dict.fromkeys((".jpg", ".jpeg", ".jpe", ".jfif"), "jpeg")
-_SIGNATURES = {b"\x89PNG": "png", b"\xff\xd8\xff": "jpeg"}
-_SIGNATURES |= dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), "tiff")
-_READERS = {"png": png.read, "jpeg": jpeg.read, "tiff": tiff.read}
+NAMES = "PNG, JPEG, TIFF, WebP, BMP, PNM, NumPy or NIfTI"
+ENDINGS = ".png, .jpg, .tif, .webp, .bmp, .pnm or .npy"
+FORMATS = {".png": "png", ".webp": "webp", ".bmp": "bmp", ".npy": "npy"}
+FORMATS |= dict.fromkeys((".nii", ".nii.gz"), "nifti")
+FORMATS |= dict.fromkeys((".jpg", ".jpeg", ".jpe", ".jfif", ".mpo"), "jpeg")
+FORMATS |= dict.fromkeys((".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk", ".svs"), "tiff")
+FORMATS |= dict.fromkeys((".pnm", ".pbm", ".pgm", ".ppm"), "pnm")
+_SIGNATURES = {
+    "png": rb"\x89PNG",
+    "jpeg": rb"\xff\xd8\xff",
+    "tiff": rb"II[*+]\0|MM\0[*+]",
+    "webp": rb"RIFF....WEBP",
+    "bmp": rb"BM....\0\0\0\0",
+    "pnm": rb"P[1-6][\s#]",
+    "npy": rb"\x93NUMPY",
+}
+_ONE_PAGE = {"png": png, "jpeg": jpeg, "webp": webp, "bmp": bmp}
+_READERS = _ONE_PAGE | {"tiff": reading, "pnm": pnm, "npy": npy, "nifti": nifti}
+_WRITERS = {"tiff": writing, "pnm": pnm, "npy": npy, "nifti": nifti}
+
+# Pillow warns of metadata that it cannot parse, which is copied without its help.
+warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.TiffImagePlugin")
 
 
 def walk(folder: Path, *, skip: Path | None = None) -> Iterator[Path]:
@@ -32,62 +51,97 @@ def walk(folder: Path, *, skip: Path | None = None) -> Iterator[Path]:
 
 
 def find_images(folder: Path) -> list[Path]:
-    return [path for path in walk(folder) if path.suffix.lower() in FORMATS]
+    return [path for path in walk(folder) if is_picture(path)]
+
+
+def suffix(path: Path) -> str:
+    """As it is spelled; that of a compressed volume has two parts."""
+    return path.name[-7:] if path.name.lower().endswith(".nii.gz") else path.suffix
+
+
+def named_format(path: Path) -> str | None:
+    return FORMATS.get(suffix(path).lower())
+
+
+def is_picture(path: Path) -> bool:
+    """By its name. Arrays may be anything, so their shape decides."""
+    name = named_format(path)
+    return name is not None and (name != "npy" or npy.may_be_picture(path))
 
 
 def format_of(path: Path) -> str:
     """By the file's content, whatever its name says."""
     with path.open("rb") as file:
-        start = file.read(4)
-    for signature, name in _SIGNATURES.items():
-        if start.startswith(signature):
+        start = file.read(12)
+        if nifti.recognises(file):
+            return "nifti"
+    for name, signature in _SIGNATURES.items():
+        if re.match(signature, start, re.DOTALL):
             return name
-    raise ValueError("not a PNG, JPEG or TIFF file" if start else "the file is empty")
+    raise Refusal(f"not a {NAMES} file" if start else "the file is empty")
 
 
-def read_pages(path: Path, max_pixels: float = MAX_PIXELS) -> Iterator[Page]:
+def read_pages(path: Path, max_pixels: float = MAX_PIXELS) -> Generator[Page, None, None]:
     """One page at a time. A page with too many pixels is refused before it is decoded."""
     name = format_of(path)
     with path.open("rb") as file:
         try:
-            yield from _READERS[name](file, max_pixels)
-        except MemoryError:
+            for page in _READERS[name].read(file, max_pixels):
+                page.format = name
+                yield page
+        except (MemoryError, Refusal):
             raise
         except Exception as error:  # decoders report damage with many unrelated types
-            raise ValueError(f"cannot read this {name.upper()} file: {error}") from error
+            if isinstance(error, OSError) and error.errno:
+                raise
+            raise Refusal(f"this {name.upper()} file is damaged, and cannot be decoded") from error
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Puts the file's name before a refusal."""
+    try:
+        yield
+    except Refusal as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def first_page(path: Path, max_pixels: float = MAX_PIXELS) -> Page:
+    with naming(path), contextlib.closing(read_pages(path, max_pixels)) as pages:
+        return next(pages)
 
 
 def read_grey(path: Path, max_pixels: float = MAX_PIXELS) -> Array:
     """The brightness of the first page, upright, as float32. Transparent pixels are black."""
-    try:
-        with contextlib.closing(read_pages(path, max_pixels)) as pages:  # type: ignore[type-var]
-            page = next(pages)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
-    grey, visible = page.light().mean(-1, dtype=np.float32), page.visible()
-    return upright(grey if visible is None else grey * visible, page.orientation)
+    page = first_page(path, max_pixels)
+    return upright(page.grey(), page.orientation)
 
 
 @contextlib.contextmanager
-def writer(
-    path: Path, name: str | None = None, *, large: bool = False
-) -> Iterator[Callable[[Page], None]]:
+def writer(path: Path, name: str | None = None) -> Iterator[Callable[[Page], None]]:
     """A function that adds pages to `path`. The file appears only once the block has succeeded.
 
     The format is `name`, or else what the suffix says.
     """
-    name = name or FORMATS.get(path.suffix.lower())
-    if name is None:
-        raise ValueError(f"{path} must end in .png, .jpg or .tif")
-    with replacing(path) as file:
+    target = name or named_format(path)
+    if target is None:
+        raise ValueError(f"{path} must end in {ENDINGS}")
+    with replacing(path) as file, contextlib.ExitStack() as stack:
 
         def only_page(page: Page) -> None:
             if file.tell():
-                raise ValueError(f"{name.upper()} holds one page only; write a TIFF")
-            (png.write if name == "png" else jpeg.write)(file, page)
+                raise Refusal(f"{target.upper()} holds one page only; write a TIFF")
+            _ONE_PAGE[target].write(file, page)
 
-        if name == "tiff":
-            with tiff.writer(file, large=large) as append:
-                yield append
-        else:
-            yield only_page
+        many = _WRITERS.get(target)
+        write = stack.enter_context(many.writer(file, path.name)) if many else only_page
+
+        def add(page: Page) -> None:
+            if page.format == target:
+                write(page)
+            elif page.pixels.size:
+                write(convert(page, target))
+            else:  # a TIFF's mask or reduced copy
+                page.lose(*page.particular)
+
+        yield add

@@ -1,13 +1,19 @@
-"""One picture from a file, with all that is needed to write it back in the same form."""
+"""One picture from a file, with all that is needed to write it back in the same form.
+
+A reader sorts everything that it meets into three heaps. What all formats understand has a field
+in `Page`. What only its own format holds goes into `native`, untouched, and is named in
+`particular`, so that a conversion can say what it leaves behind. Anything else gets a note.
+"""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Model = Literal["grey", "inverted", "rgb", "cmyk"]  # "inverted" is grey with zero for white
+LOST = "not copied: "
 
 # For each EXIF orientation, what shows the stored pixels upright: transpose, then flip these axes.
 _TURNS = {
@@ -21,55 +27,103 @@ _TURNS = {
 }
 
 
+class Refusal(ValueError):
+    """Why a file cannot be read or written, in words that are fit to show."""
+
+
+class Place(NamedTuple):
+    """Where a page lies in its stack."""
+
+    channel: int = 0
+    channels: int = 1
+    z: int = 0
+    position: int = 0  # on the stage; pages that differ in nothing here differ in time
+
+
 @dataclasses.dataclass
 class Page:
     pixels: Array  # (H, W, C), as stored
     model: Model
     extras: int = 0  # trailing channels that hold no light, and are never changed
     alpha: bool = False  # whether the first of those is opacity
-    bits: int | None = None  # if fewer than the dtype has
-    indexed: bool = False  # whether the file held these colours in a palette
+    premultiplied: bool = False  # whether the colours have been multiplied by it
+    full_scale: int | None = None  # the value of white, if not the dtype's greatest
+    ceiling: int | None = None  # a lower limit that the metadata declare
+    palette: Array | None = None  # (entries, C), if the file held these colours in one
     key: Array | None = None  # the one colour that stands for "transparent"
+    nodata: float | None = None  # the value that stands for "not measured"
+    slope: float = 1.0  # a stored value stands for `slope * value + intercept`
+    intercept: float = 0.0
+    passive: bool = False  # not to be corrected: a 1-bit scan, a mask or a reduced copy
+    place: Place = dataclasses.field(default_factory=Place)
+    count: int = 1  # of the pages in its file
+
     orientation: int = 1
     dpi: tuple[float, float] | None = None
     icc: bytes | None = None
-    exif: bytes | None = None
-    native: dict[str, Any] = dataclasses.field(default_factory=dict)  # by format, for its writer
-    dropped: list[str] = dataclasses.field(default_factory=list)  # what no writer can keep
+    exif: bytes | None = None  # from its TIFF header on
+    xmp: bytes | None = None
+
+    format: str | None = None
+    native: Any = None  # for the writer of that format
+    particular: list[str] = dataclasses.field(default_factory=list)
+    notes: list[str] = dataclasses.field(default_factory=list)  # writers add theirs
 
     @property
     def colours(self) -> int:
         return self.pixels.shape[-1] - self.extras
 
     @property
+    def lights(self) -> int:
+        """The channels of `light()`."""
+        return 3 if self.model == "cmyk" else self.colours
+
+    @property
     def limits(self) -> tuple[float, float]:
-        """The least and greatest value that can be stored."""
+        """The least and greatest value that may be stored."""
         if self.pixels.dtype.kind == "f":
             greatest = float(np.finfo(self.pixels.dtype).max)
             return -greatest, greatest
-        if self.pixels.dtype.kind == "b":
-            return 0, 1
-        info = np.iinfo(self.pixels.dtype)
-        spare = info.bits - (self.bits or info.bits)
-        return info.min >> spare, info.max >> spare
+        least = np.iinfo(self.pixels.dtype).min if self.pixels.dtype.kind == "i" else 0
+        return least, self.ceiling or self.white
 
     @property
     def white(self) -> float:
-        return 1.0 if self.pixels.dtype.kind == "f" else self.limits[1]
+        if self.pixels.dtype.kind in "fb":
+            return 1
+        return self.full_scale or np.iinfo(self.pixels.dtype).max
 
     def light(self, rows: slice = slice(None)) -> Array:
         """Values that grow with the light, (rows, W, channels). May be a view of the pixels."""
         values = self.pixels[rows, :, : self.colours]
+        if self.premultiplied:
+            opacity = self.pixels[rows, :, self.colours, None].astype(np.float32) / self.white
+            values = values / np.where(opacity > 0, opacity, 1)
+        if (self.slope, self.intercept) != (1, 0):
+            values = values * np.float32(self.slope) + np.float32(self.intercept)
         if self.model in ("grey", "rgb"):
             return values
         values = self.white - values.astype(np.float32)
         return values[..., :3] * (values[..., 3:] / self.white) if self.model == "cmyk" else values
 
     def visible(self, rows: slice = slice(None)) -> Array | None:
-        """Which pixels are not wholly transparent; None if all."""
+        """Which pixels hold data and are not wholly transparent; None if all."""
+        pixels, tests = self.pixels[rows], []
         if self.key is not None:
-            return (self.pixels[rows] != self.key).any(-1)
-        return self.pixels[rows, :, self.colours] > 0 if self.alpha else None
+            tests.append((pixels != self.key).any(-1))
+        if self.nodata is not None:
+            tests.append((pixels[..., : self.colours] != self.nodata).all(-1))
+        if self.alpha:
+            tests.append(pixels[..., self.colours] > 0)
+        return np.logical_and.reduce(tests) if tests else None
+
+    def grey(self) -> Array:
+        """The brightness, (H, W) of float32. What is not visible is black."""
+        grey, visible = self.light().mean(-1, dtype=np.float32), self.visible()
+        return grey if visible is None else grey * visible
+
+    def lose(self, *names: str) -> None:
+        self.notes.extend(LOST + name for name in names)
 
 
 def upright(array: Array, orientation: int) -> Array:
@@ -84,9 +138,11 @@ def as_stored(array: Array, orientation: int) -> Array:
 
 
 def check_size(height: int, width: int, channels: int, max_pixels: float) -> None:
+    if min(height, width, channels) < 1:
+        raise Refusal("it declares a picture with no pixels")
     pixels = height * width * max(1, channels / 4)
     if pixels > max_pixels:
-        raise ValueError(
+        raise Refusal(
             f"{width} x {height} is {pixels / 1e6:.4g} megapixels, over the limit of "
             f"{max_pixels / 1e6:.4g}; raise it with --max-megapixels"
         )

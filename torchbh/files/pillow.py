@@ -1,51 +1,68 @@
 """Between Pillow's images and pages."""
 
-from typing import Any
-
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import Image
 
 from torchbh.files import palette
-from torchbh.files.page import Model, Page
+from torchbh.files.page import Array, Model, Page
 
-_MODELS: dict[str, Model] = {"CMYK": "cmyk", "RGB": "rgb", "RGBA": "rgb", "RGBX": "rgb"}
-_MODELS |= dict.fromkeys(("1", "L", "LA", "I", "F", "I;16", "I;16L", "I;16B", "I;16N"), "grey")
+_MODELS: dict[str, Model] = {"CMYK": "cmyk"} | dict.fromkeys(("RGB", "RGBA", "RGBa", "RGBX"), "rgb")
+_MODELS |= dict.fromkeys(("1", "L", "LA", "La", "I", "F"), "grey")
+_MODELS |= dict.fromkeys(("I;16", "I;16L", "I;16B", "I;16N"), "grey")
 
 
 def to_page(image: Image.Image) -> Page:
     """The pixels alone. Palettes and other colour models become RGB."""
-    indexed = image.mode == "P"
-    if image.mode not in _MODELS:
+    entries = _palette(image) if image.mode == "P" else None
+    if entries is not None:
+        image = Image.fromarray(entries.take(np.asarray(image), 0, mode="clip"))
+    elif image.mode not in _MODELS:
         image = image.convert("RGBA" if image.has_transparency_data else "RGB")
-    alpha = image.mode.endswith("A")
     pixels = np.asarray(image).reshape(image.height, image.width, -1)
-    extras = int(alpha or image.mode == "RGBX")
-    return Page(pixels, _MODELS[image.mode], extras=extras, alpha=alpha, indexed=indexed)
+    alpha = image.mode[-1] in "Aa"
+    return Page(
+        pixels.astype(pixels.dtype.newbyteorder("="), copy=False),
+        _MODELS[image.mode],
+        extras=int(alpha or image.mode == "RGBX"),
+        alpha=alpha,
+        premultiplied=image.mode[-1] == "a",
+        palette=entries,
+        passive=image.mode == "1",
+    )
 
 
-def to_image(page: Page, *, like: Image.Image | None = None) -> Image.Image:
-    """The page as an image, with the mode and `info` of `like` if that is given."""
+def to_image(page: Page) -> Image.Image:
+    """With a palette if the page had one, and its colours allow."""
     pixels = np.ascontiguousarray(page.pixels)
-    if page.indexed:
-        index, colours = palette.quantise(pixels)
-        image = Image.fromarray(index)
-        image.putpalette(colours.tobytes(), "RGBA" if page.alpha else "RGB")
-    elif page.model == "cmyk":
-        image = Image.frombytes("CMYK", (pixels.shape[1], pixels.shape[0]), pixels.tobytes())
+    if page.palette is not None and (indexed := palette.quantise(pixels, page.palette)):
+        image = Image.fromarray(indexed[0])
+        image.putpalette(indexed[1].tobytes(), "RGBA" if page.alpha else "RGB")
+        return image
+    if page.model == "cmyk":
+        return Image.frombytes("CMYK", (pixels.shape[1], pixels.shape[0]), pixels.tobytes())
+    return Image.fromarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
+
+
+def in_the_form_of(like: Image.Image, page: Page) -> Image.Image:
+    """The page with the mode and `info` of `like`. Only a palette may give way, to RGBA."""
+    if like.mode in _MODELS and like.mode != "1":  # `convert` would clip 16-bit values to 8 bits
+        stored = np.asarray(like.crop((0, 0, 1, 1))).dtype
+        image = Image.frombytes(like.mode, like.size, page.pixels.astype(stored).tobytes())
+    elif like.mode == "PA":
+        image = Image.fromarray(page.pixels[..., :3]).quantize(dither=Image.Dither.NONE)
+        image = image.convert("PA")
+        image.putalpha(like.getchannel("A"))
     else:
-        image = Image.fromarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
-    if like is not None:
-        image = image if image.mode == like.mode else image.convert(like.mode)
-        image.info = {name: value for name, value in like.info.items() if name != "transparency"}
+        image = to_image(page)
+        image = image if like.mode in (image.mode, "P") else image.convert(like.mode)
+    keyed = like.mode != "P" and page.key is not None
+    image.info = {name: v for name, v in like.info.items() if name != "transparency" or keyed}
     return image
 
 
-def metadata(page: Page) -> dict[str, Any]:
-    """Pillow's `save` options for the metadata that every format holds."""
-    exif = page.exif
-    if exif is None and page.orientation != 1:
-        tags = Image.Exif()
-        tags[ExifTags.Base.Orientation] = page.orientation
-        exif = tags.tobytes()
-    options = {"exif": exif, "icc_profile": page.icc, "dpi": page.dpi}
-    return {name: value for name, value in options.items() if value}
+def _palette(image: Image.Image) -> Array:
+    """(entries, 3), or (entries, 4) if any is transparent."""
+    count = max(len(image.getpalette() or ()) // 3, int(np.asarray(image).max()) + 1)
+    swatch = image.crop((0, 0, count, 1))
+    swatch.frombytes(bytes(range(count)))
+    return np.asarray(swatch.convert("RGBA" if image.has_transparency_data else "RGB"))[0]

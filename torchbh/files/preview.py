@@ -1,4 +1,4 @@
-"""Input, field and result, side by side."""
+"""Small pictures to look at."""
 
 import numpy as np
 from PIL import Image
@@ -9,7 +9,7 @@ _LONGEST_SIDE = 900
 
 
 def side_by_side(before: Page, field: Array, after: Page) -> Page:
-    """An upright 8-bit picture. Input and result share one scale; the field's peak is white."""
+    """Input, field and result, upright. The outer two share a scale; the field's peak is white."""
     panels = [_shrink(v, before.orientation) for v in (before.light(), field, after.light())]
     black, white = 0.0, before.white
     if before.pixels.dtype != np.uint8:  # deep pictures seldom use their whole range
@@ -18,6 +18,14 @@ def side_by_side(before: Page, field: Array, after: Page) -> Page:
     gap = np.ones((len(left), 6, 3))
     picture = np.hstack([left, gap, panels[1] / panels[1].max(), gap, right])
     return Page((picture.clip(0, 1) * 255).round().astype(np.uint8), "rgb")
+
+
+def fields(field: Array) -> Page:
+    """The channels of (C, H, W) in a row. The peak of each is white."""
+    panels = [_shrink(plane[..., None], 1) for plane in field]
+    gap = np.ones((len(panels[0]), 6, 3))
+    picture = np.hstack([part for panel in panels for part in (gap, panel / panel.max())][1:])
+    return Page((picture * 255).round().astype(np.uint8), "rgb")
 
 
 def _shrink(values: Array, orientation: int) -> Array:

@@ -12,9 +12,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchbh import inputs
-from torchbh.atomic import replacing
 from torchbh.files.workspace import Variable, mat_variables, npz_variables
+from torchbh.plumbing import inputs
+from torchbh.plumbing.atomic import replacing
 from torchbh.solution import Solution, Status
 
 RESULT_VERSION = 1

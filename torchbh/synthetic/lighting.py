@@ -11,7 +11,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from torchbh import checks
+from torchbh.plumbing import checks
 from torchbh.synthetic.scenes import Picture, axes, log_uniform, noise, resize, scene
 
 _SIDE = 64  # fields are smooth, so they are drawn small and enlarged

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh import checks
 from torchbh.operators import apply
+from torchbh.plumbing import checks
 
 
 class SparseProblems(NamedTuple):

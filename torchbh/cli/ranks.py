@@ -1,0 +1,36 @@
+"""The processes that share the files, as torchrun starts them."""
+
+import datetime
+import functools
+import os
+from typing import Any
+
+
+def place() -> tuple[int, int]:
+    """This process's rank, and how many there are."""
+    if "RANK" not in os.environ or "WORLD_SIZE" not in os.environ:
+        return 0, 1
+    rank, ranks = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    if not 0 <= rank < ranks:
+        raise ValueError(f"RANK={rank} does not fit WORLD_SIZE={ranks}")
+    return rank, ranks
+
+
+def can_meet() -> bool:
+    return "TORCHELASTIC_RUN_ID" in os.environ and place()[1] > 1
+
+
+def meet(occasion: str) -> None:
+    """Wait until every rank has come this far. Only torchrun gives them the means."""
+    if can_meet():
+        rank, ranks = place()
+        prefix = f"torchbh/{os.environ.get('TORCHELASTIC_RESTART_COUNT', '0')}/{occasion}"
+        _store().set(f"{prefix}/{rank}", "here")
+        _store().wait([f"{prefix}/{other}" for other in range(ranks)])
+
+
+@functools.cache
+def _store() -> Any:
+    from torch import distributed
+
+    return next(distributed.rendezvous("env://", timeout=datetime.timedelta(days=7)))[0]

@@ -1,0 +1,116 @@
+"""Field files, and the measured frames that may stand in for them.
+
+Version 1 is a float32 ImageJ hyperstack with two slices, the field and the dark frame, and the
+line `torchbh_field=1` in its description. `--save-field` writes the field of each page alone.
+"""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from torchbh.files import exif, images
+from torchbh.files.formats.tiff.directory import ASCII, DESCRIPTION, ORIENTATION, SHORT, Directory
+from torchbh.files.page import Array, Page
+from torchbh.plumbing.atomic import replacing
+
+VERSION = 1
+_MARK = re.compile(rb"torchbh_(field|page_field)=(\d+)")
+
+
+def write(path: Path, field: Array, dark: Array) -> None:
+    """Each is (C, H, W)."""
+    if images.named_format(path) != "tiff":
+        raise ValueError(f"a field is saved as a TIFF, so {path} must end in .tif")
+    labels = [f"{name} {n}" for name in ("field", "dark") for n in range(1, len(field) + 1)]
+    metadata = {"axes": "ZCYX", "mode": "grayscale", "Labels": labels, "torchbh_field": VERSION}
+    with replacing(path) as file:
+        tifffile.imwrite(file, np.array([field, dark], np.float32), imagej=True, metadata=metadata)
+
+
+def label(orientation: int) -> bytes:
+    """The tags that mark the field of one page."""
+    directory = Directory()
+    directory.set(DESCRIPTION, ASCII, b"torchbh_page_field=%d\0" % VERSION)
+    if orientation != 1:
+        directory.set(ORIENTATION, SHORT, [orientation])
+    return exif.spell(directory)
+
+
+def read(path: Path, max_pixels: float = images.MAX_PIXELS) -> tuple[Array, Array | None]:
+    """Fields (pages, C, H, W), and the dark frame (C, H, W) if the file has one.
+
+    Only `--save-field` makes several pages. A blank frame is not a field: see `is_blank`.
+    """
+    with images.naming(path):
+        pages = [page for page in images.read_pages(path, max_pixels) if page.pixels.size]
+    if len({page.pixels.shape for page in pages}) > 1:
+        raise ValueError(f"{path} holds fields of different sizes")
+    planes = np.array([np.moveaxis(page.light(), -1, 0) for page in pages], np.float32)
+    if _kind(path, pages[0]) != b"field":
+        return planes, None
+    if len(planes) != 2 * pages[0].place.channels:
+        raise ValueError(
+            f"{path} is damaged: it must hold a field and a dark frame for each channel"
+        )
+    field, dark = planes.reshape(2, -1, *planes.shape[-2:])
+    return field[None], dark
+
+
+def is_marked(path: Path) -> bool:
+    """Whether it says that it is a field."""
+    try:
+        page = images.first_page(path)
+    except ValueError:
+        return False
+    return _kind(path, page) is not None
+
+
+def is_blank(path: Path, max_pixels: float = images.MAX_PIXELS) -> bool:
+    """Whether it is a picture of the light, at the camera's scale, rather than a field."""
+    page = images.first_page(path, max_pixels)
+    if _kind(path, page):
+        return False
+    # An unmarked field keeps a picture's mean brightness, so it lies on both sides of 1.
+    values = page.pixels
+    near = values.dtype.kind == "f" and 0.1 < np.median(values) < 4
+    return not (near and values.min() <= 1.001 and values.max() >= 0.999)
+
+
+def mean_frame(path: Path, max_pixels: float = images.MAX_PIXELS) -> Array:
+    """(C, H, W): for each channel, the mean of a file's pages."""
+    sums: dict[int, tuple[Array, int]] = {}
+    with images.naming(path):
+        for page in (page for page in images.read_pages(path, max_pixels) if page.pixels.size):
+            light = np.moveaxis(page.light(), -1, 0).astype(np.float64)
+            if any(total.shape != light.shape for total, _ in sums.values()):
+                raise ValueError(f"{path} has pages of different sizes")
+            total, count = sums.get(page.place.channel, (np.zeros_like(light), 0))
+            sums[page.place.channel] = total + light, count + 1
+    frame = np.concatenate([total / count for _, (total, count) in sorted(sums.items())])
+    if not np.isfinite(frame).all():
+        raise ValueError(f"{path} holds NaN or infinity")
+    return frame.astype(np.float32)
+
+
+def from_blank(blank: Array, path: Path) -> tuple[Array, int]:
+    """The field of a blank frame less its dark level, and the number of values without light.
+
+    There the field is 1, since nothing could be divided by what was measured.
+    """
+    level = blank.mean((1, 2), keepdims=True)
+    if level.min() <= 0:
+        raise ValueError(f"the blank frame {path} is no brighter than the dark level")
+    lit = blank > 1e-3 * level
+    return np.where(lit, blank / level, 1).astype(np.float32), int((~lit).sum())
+
+
+def _kind(path: Path, page: Page) -> bytes | None:
+    found = page.format == "tiff" and _MARK.search(page.native.directory.bytes(DESCRIPTION))
+    if found and int(found[2]) > VERSION:
+        raise ValueError(
+            f"{path} has field format version {int(found[2])}, and this torchbh reads up to "
+            f"version {VERSION}; upgrade torchbh"
+        )
+    return found[1] if found else None

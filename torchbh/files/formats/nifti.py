@@ -1,0 +1,104 @@
+"""NIfTI volumes, a slice at a time. nibabel reads the header, which is copied whole."""
+
+import contextlib
+import gzip
+import math
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from torchbh.files.page import Page, Place, Refusal, check_size
+
+_GZIP = b"\x1f\x8b"
+_MOST_HEADER = 2**28
+
+
+class Native(NamedTuple):
+    header: Any
+    start: bytes  # all that precedes the voxels
+    depth: int
+
+
+def recognises(file: BinaryIO) -> bool:
+    try:
+        return _version(_opened(file).read(348)) > 0
+    except (EOFError, gzip.BadGzipFile, zlib.error):
+        return False
+
+
+def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
+    import nibabel  # which is slow to load
+
+    stream = _opened(file)
+    start = stream.read(348)
+    kind: Any = nibabel.Nifti1Header if _version(start) == 1 else nibabel.Nifti2Header
+    start += stream.read(kind.sizeof_hdr - len(start))
+    header = kind(start, check=False)
+    shape, dtype = header.get_data_shape(), header.get_data_dtype()
+    if dtype.kind not in "uif" or dtype.itemsize > 8:
+        raise Refusal("only volumes of integers or real numbers are supported")
+    if len(shape) < 2 or min(shape) < 1 or header.get_data_offset() > _MOST_HEADER:
+        raise Refusal("its header declares no picture")
+    width, height, depth, times = (*shape, 1, 1)[:4]
+    check_size(height, width, 1, max_pixels)
+    start += _exactly(stream, max(header.get_data_offset() - len(start), 4))
+    slope, intercept = header.get_slope_inter()
+
+    count, channels = math.prod(shape[2:]), math.prod(shape[4:])
+    for number in range(count):
+        voxels = np.frombuffer(_exactly(stream, height * width * dtype.itemsize), dtype)
+        page = Page(voxels.astype(dtype.newbyteorder("=")).reshape(height, width, 1), "grey")
+        page.slope, page.intercept, page.count = slope or 1.0, intercept or 0.0, count
+        page.place = Place(number // (depth * times), channels, number % depth)
+        page.native, page.particular = Native(header, start, depth), ["the NIfTI header"]
+        if number == count - 1 and stream.read(1):  # reading on also tests gzip's checksum
+            page.lose("the data after the volume")
+        yield page
+
+
+@contextlib.contextmanager
+def writer(file: BinaryIO, name: str) -> Iterator[Callable[[Page], None]]:
+    packed = name.lower().endswith(".gz")
+    with gzip.GzipFile("", "wb", 3, file, 0) if packed else contextlib.nullcontext(file) as stream:
+
+        def append(page: Page) -> None:
+            if page.native is None:
+                raise Refusal("only NIfTI is written as NIfTI, which needs its header")
+            header, start, _ = page.native
+            dtype = page.pixels.dtype.newbyteorder(header.endianness)
+            if not stream.tell():
+                header = header.copy()
+                header.set_data_dtype(dtype)
+                if (page.slope, page.intercept) == (1, 0) and header.get_slope_inter()[0]:
+                    header.set_slope_inter(1, 0)
+                stream.write(header.binaryblock + start[header.sizeof_hdr :])
+            stream.write(page.pixels.astype(dtype, copy=False).tobytes())
+
+        yield append
+
+
+def _opened(file: BinaryIO) -> Any:
+    file.seek(0)
+    packed = file.read(2) == _GZIP
+    file.seek(0)
+    return gzip.GzipFile(fileobj=file) if packed else file
+
+
+def _version(start: bytes) -> int:
+    """0 if it is no NIfTI."""
+    length = {int.from_bytes(start[:4], "little"), int.from_bytes(start[:4], "big")}
+    if 348 in length and start[344:348] == b"n+1\0":
+        return 1
+    return 2 if 540 in length and start[4:8] == b"n+2\0" else 0
+
+
+def _exactly(stream: BinaryIO, length: int) -> bytes:
+    try:
+        data = stream.read(length)
+    except EOFError:
+        data = b""
+    if len(data) < length:
+        raise Refusal("the file is truncated")
+    return data

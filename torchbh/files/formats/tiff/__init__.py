@@ -1,0 +1,1 @@
+"""TIFF. Directories are copied tag by tag; tifffile, libtiff and imagecodecs code the pixels."""

@@ -1,0 +1,307 @@
+"""From a TIFF to pages. Each keeps its whole directory, for the writer to copy."""
+
+import contextlib
+import dataclasses
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
+
+from torchbh.files import exif, palette
+from torchbh.files.formats.tiff import micromanager, pixels, stacks
+from torchbh.files.formats.tiff.directory import (
+    DESCRIPTION,
+    EXIF,
+    GPS,
+    LEVELS,
+    Directory,
+    Layout,
+    Source,
+)
+from torchbh.files.page import Array, Model, Page, Place, Refusal, check_size
+
+MODELS: dict[int, Model] = {
+    PHOTOMETRIC.MINISBLACK: "grey",
+    PHOTOMETRIC.MINISWHITE: "inverted",
+    PHOTOMETRIC.RGB: "rgb",
+    PHOTOMETRIC.SEPARATED: "cmyk",
+}
+XMP, ICC, COLORMAP, MAX_SAMPLE, NODATA = 700, 34675, 320, 281, 42113
+_IN_EXIF = {DESCRIPTION, 271, 272, 274, 305, 306, 315, 33432}  # other formats hold these there
+_UNDERSTOOD = (pixels.CODING | _IN_EXIF | {282, 283, 296, XMP, ICC}) - {COLORMAP}
+# These hold offsets into the file, so a copy would point nowhere.
+_POINTERS = dict.fromkeys(range(33628, 33632), "MetaMorph tags") | {34412: "LSM tags"}
+_POINTERS |= dict.fromkeys((33471, 33560, 34361, 34362, 34386), "Olympus tags")
+_POINTERS |= dict.fromkeys((288, 289), "the list of free space") | {513: "a JPEG thumbnail"}
+_REDUCED, _MASK = 1, 4  # bits of NewSubfileType
+
+
+class Whole(NamedTuple):
+    """What belongs to the file, and not to a page."""
+
+    layout: Layout
+    name: str = ""
+    blocks: micromanager.Blocks | None = None
+
+
+@dataclasses.dataclass
+class Native:
+    whole: Whole
+    directory: Directory
+    floating: bool = False  # whether the samples were
+    raw: list[bytes] | None = None  # the strips or tiles of a page that is copied
+    reduced: bool = False  # whether it is a small copy of the picture before it
+    levels: list["Native"] = dataclasses.field(default_factory=list)
+
+
+def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
+    source, path = Source(file), Path(file.name)
+    chain, blocks = source.chain(), micromanager.read(source)
+    if chain[0].get(50706) is not None or any(map(_is_mosaic, chain)):
+        raise Refusal("camera raw files are not supported; develop it into a TIFF first")
+    stack = stacks.describe(chain[0], len(chain), path.parent)
+    if blocks:
+        planes = blocks.planes([directory.offset for directory in chain])
+        stack = stack._replace(planes=stack.planes | planes, declared=1, measured=True)
+    if (stamps := chain[0].get(33629)) is not None:  # MetaMorph has one for each plane
+        stack = stack._replace(declared=len(stamps), measured=True)
+
+    file.seek(0)
+    flavours = dict.fromkeys(("is_ome", "is_lsm", "is_ndpi", "is_scanimage"), False)
+    with _silence(), tifffile.TiffFile(file, **flavours) as tiff:  # type: ignore[arg-type]
+        reader = _Reader(source, tiff, Whole(source.layout, path.name, blocks), stack, max_pixels)
+        count = max(len(chain), stack.declared)
+        pages = reader.pages(chain) if count == len(chain) else reader.planes(chain, count)
+        for number, page in enumerate(pages):
+            page.count, page.place = count, Place(z=number)
+            if plane := stack.planes.get(number):
+                page.place = plane.place
+                _respect(page, plane.bits and 2 ** min(plane.bits, 64) - 1)
+            page.particular += ["Micro-Manager's summary"] * bool(blocks)
+            if number == count - 1 and (unclaimed := source.unclaimed(chain[0])):
+                page.lose(f"{unclaimed:,} bytes that no tag refers to")
+            yield page
+
+
+@dataclasses.dataclass
+class _Reader:
+    source: Source
+    tiff: tifffile.TiffFile
+    whole: Whole
+    stack: stacks.Stack
+    max_pixels: float
+
+    def pages(self, chain: list[Directory]) -> Iterator[Page]:
+        slide = chain[0].bytes(DESCRIPTION).startswith(b"Aperio")  # which marks no level as one
+        pictures: list[Directory] = []  # since the last small copy of an earlier one
+        after_copy = False
+        for directory in chain:
+            kind = int(directory.number(254, 0))
+            small = bool(pictures) and (bool(kind & _REDUCED) or slide)
+            if kind & _MASK or directory.number(pixels.PHOTOMETRIC) == PHOTOMETRIC.MASK:
+                yield self._aside(directory, None)
+            elif small and len(pictures) == 1:  # among several, it might belong to any
+                yield self._aside(directory, pictures[0])
+                after_copy = True
+            else:
+                pictures, after_copy = [*(() if after_copy else pictures[-1:]), directory], False
+                yield self._page(directory)
+
+    def planes(self, chain: list[Directory], count: int) -> Iterator[Page]:
+        """Large stacks have one directory, and their planes follow one another."""
+        first, stored = self._page(chain[0]), self._stored(chain[0])
+        if len(chain) > 1 or not stored.is_final or first.palette is not None:
+            raise Refusal(f"it declares {count} planes, and describes only {len(chain)}")
+        self.source.claim(stored.dataoffsets[0], count * stored.nbytes)
+        yield first
+        shared = [tag for tag in chain[0].tags if tag.code in {*pixels.CODING, 274, 282, 283, 296}]
+        dtype = stored.dtype.newbyteorder(self.whole.layout.order)
+        for number in range(1, count):
+            raw = self.source.read(stored.dataoffsets[0] + number * stored.nbytes, stored.nbytes)
+            planes = np.frombuffer(raw, dtype).astype(stored.dtype).reshape(stored.shaped)
+            samples = np.moveaxis(planes, 0, -2).reshape(first.pixels.shape)
+            native = dataclasses.replace(first.native, directory=Directory(shared), levels=[])
+            yield dataclasses.replace(first, pixels=samples, native=native, ceiling=None, notes=[])
+
+    def _stored(self, directory: Directory) -> Any:
+        self.tiff.filehandle.seek(directory.offset)
+        stored = tifffile.TiffPage(self.tiff, 0)
+        for extent in zip(stored.dataoffsets, stored.databytecounts, strict=False):
+            self.source.claim(*extent)
+        return stored
+
+    def _native(self, directory: Directory, parent: Directory | None) -> Native:
+        """For a page that is not corrected: it is made anew from its parent, or else copied."""
+        native = Native(
+            self.whole, directory, reduced=parent is not None and _fits(directory, parent)
+        )
+        raw = [self.source.read(*extent) for extent in pixels.extents(directory)]
+        native.raw = None if native.reduced else raw
+        native.levels = [self._native(v, None) for v in directory.children.get(LEVELS, [])]
+        return native
+
+    def _aside(self, directory: Directory, parent: Directory | None) -> Page:
+        native = self._native(directory, parent)
+        page = Page(np.zeros((0, 0, 1), bool), "grey", passive=True, native=native)
+        page.particular = ["reduced resolutions" if parent else "the transparency mask"]
+        if parent and not native.reduced:
+            page.notes.append("a thumbnail or label is not corrected")
+        _sort_tags(directory, page)
+        return page
+
+    def _page(self, directory: Directory) -> Page:
+        stored = self._stored(directory)
+        photometric = _check(stored, self.max_pixels)
+        samples = pixels.decode(stored, directory, self.source)
+        page = _interpret(samples, stored, photometric, measured=self.stack.measured)
+        page.passive = stored.bitspersample == 1
+        page.native = (
+            self._native(directory, None) if page.passive else Native(self.whole, directory)
+        )
+        page.native.floating = samples.dtype.kind == "f"
+        page.native.levels = [
+            self._native(v, directory) for v in directory.children.get(LEVELS, [])
+        ]
+        if page.native.levels:
+            page.particular.append("reduced resolutions")
+            if not (page.passive or all(level.reduced for level in page.native.levels)):
+                page.notes.append("a picture in a sub-directory is not corrected")
+        _sort_tags(directory, page)
+        _understand(directory, page, self.whole.layout.order)
+        return page
+
+
+def _check(stored: Any, max_pixels: float) -> int:
+    """Refuse what cannot be corrected. Returns the colour model of the decoded samples."""
+    height, bits = stored.imagelength * stored.imagedepth, stored.bitspersample
+    check_size(height, stored.imagewidth, stored.samplesperpixel, max_pixels)
+    if stored.is_tiled:
+        check_size(
+            stored.tilelength, stored.tilewidth, stored.samplesperpixel, max(max_pixels, 2e7)
+        )
+    photometric = stored.photometric if pixels.PHOTOMETRIC in stored.tags else int(bits != 1)
+    jpeg = stored.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG)
+    if photometric == PHOTOMETRIC.YCBCR and jpeg and stored.planarconfig == 1:
+        photometric = PHOTOMETRIC.RGB if stored.samplesperpixel > 1 else PHOTOMETRIC.MINISBLACK
+    if photometric not in (*MODELS, PHOTOMETRIC.PALETTE):
+        name = getattr(photometric, "name", photometric)
+        raise Refusal(f"the colour model {name} is not supported; save it as RGB or grey")
+    if stored.dtype is None or stored.dtype.kind not in "buif" or stored.imagedepth > 1:
+        raise Refusal("only flat pictures with integer or real samples are supported")
+    odd = isinstance(bits, int) and bits not in (1, 8 * stored.dtype.itemsize)
+    if odd and stored.dtype.kind != "f" and (bits > 16 or stored.dtype.kind == "i"):
+        raise Refusal(f"its samples of {bits} bits are not supported; save it with 16 or 32")
+    return photometric
+
+
+def _interpret(samples: Array, stored: Any, photometric: int, *, measured: bool) -> Page:
+    channels, bits, kinds = samples.shape[-1], stored.bitspersample, stored.extrasamples
+    alpha = bool(kinds) and kinds[0] in (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
+    packed = isinstance(bits, int) and 1 < bits < 8 * samples.itemsize and samples.dtype.kind == "u"
+    page = Page(
+        samples, MODELS.get(photometric, "grey"), full_scale=2**bits - 1 if packed else None
+    )
+    if photometric == PHOTOMETRIC.PALETTE:
+        if stored.colormap is None:
+            raise Refusal("its palette is missing")
+        table = stored.colormap.T
+        if bits == 1 or not (measured or bits > 8 or palette.is_ramp(table)):
+            page.palette = (table >> (8 if table.max() > 255 else 0)).astype(np.uint8)
+            colours = page.palette[samples[..., 0].astype(np.uint8)]
+            others = samples[..., 1:].astype(np.uint8) * np.uint8(255 // (2**bits - 1))
+            page.pixels, page.model, page.full_scale = np.dstack([colours, others]), "rgb", None
+    # Further grey samples, unless they are alpha, are the channels of a multispectral picture.
+    if page.pixels.shape[-1] < (own := {"rgb": 3, "cmyk": 4}.get(page.model, 0)):
+        page.model, own = "grey", 0
+    page.extras = page.pixels.shape[-1] - (
+        own or (max(1, channels - len(kinds)) if alpha else channels)
+    )
+    page.alpha = alpha and page.extras > 0
+    page.premultiplied = page.alpha and kinds[0] == EXTRASAMPLE.ASSOCALPHA
+    return page
+
+
+def _sort_tags(directory: Directory, page: Page) -> None:
+    """Name the tags that only a TIFF holds, and those that not even a TIFF can take over."""
+    codes = [tag.code for tag in directory.tags] + list(directory.children)
+    page.lose(*(_POINTERS[code] for code in codes if code in _POINTERS))
+    page.lose(*(f"the damaged tag {_name(code)}" for code in directory.unreadable))
+    directory.drop(*_POINTERS)
+    known = {*_UNDERSTOOD, *_POINTERS, LEVELS, EXIF, GPS} | (
+        {COLORMAP} if page.palette is not None else set()
+    )
+    page.particular += [f"the tag {_name(code)}" for code in codes if code not in known]
+    if any(child.get(37500) is not None for child in directory.children.get(EXIF, [])):
+        page.notes.append("the EXIF maker note has moved, so offsets inside it may be stale")
+
+
+def _understand(directory: Directory, page: Page, order: str) -> None:
+    page.orientation = directory.orientation
+    page.icc, page.xmp = directory.bytes(ICC) or None, directory.bytes(XMP) or None
+    sizes, unit = [directory.get(code) for code in (282, 283)], directory.number(296, 2)
+    if unit in (2, 3) and all(v is not None and v.size == 2 and v.all() for v in sizes):
+        across, down = (float(np.divide(*v.flat)) * 2.54 ** (unit - 2) for v in sizes)  # type: ignore[union-attr]
+        page.dpi = across, down
+
+    described = Directory([tag for tag in directory.tags if tag.code in _IN_EXIF])
+    described.children = {code: v for code, v in directory.children.items() if code in (EXIF, GPS)}
+    text = described.bytes(DESCRIPTION)
+    if stacks.is_ome(text) or text.startswith((b"ImageJ=", b'{"shape"')):  # true of a TIFF alone
+        described.drop(DESCRIPTION)
+        page.particular.append("the description (ImageDescription)")
+    page.exif = exif.spell(described, order) if described.tags or described.children else None
+
+    with contextlib.suppress(ValueError), np.errstate(over="ignore"):
+        value = float(directory.bytes(NODATA).strip(b"\0"))
+        page.nodata = float(page.pixels.dtype.type(value)) if page.native.floating else value
+    greatest = directory.get(MAX_SAMPLE)
+    if greatest is not None and greatest.size and greatest.dtype.kind == "u":
+        limit = int(greatest.max())
+        _respect(page, limit if limit & (limit + 1) == 0 else None)  # else it is only a statistic
+
+
+def _respect(page: Page, ceiling: int | None) -> None:
+    """Keep to a declared range, if the pixels do."""
+    if ceiling and page.pixels.dtype.kind in "ui" and page.palette is None and page.pixels.size:
+        held = page.pixels[..., : page.colours].max() <= ceiling < page.limits[1]
+        page.ceiling = ceiling if held else page.ceiling
+
+
+def _fits(small: Directory, parent: Directory) -> bool:
+    """Whether one has the form of a reduced copy of the other."""
+    (w, h, n, bits), (W, H, N, depth) = (
+        [v.number(code, 1) for code in (pixels.WIDTH, pixels.HEIGHT, pixels.SAMPLES, pixels.BITS)]
+        for v in (small, parent)
+    )
+    same = (n, bits) == (N, depth) and bits > 1 and not int(small.number(254, 0)) & _MASK
+    return same and 0 < w <= W and 0 < h <= H and abs(w * H - h * W) <= W + H
+
+
+def _is_mosaic(directory: Directory) -> bool:
+    family = [directory, *directory.children.get(LEVELS, [])]
+    return any(
+        v.number(pixels.PHOTOMETRIC) == PHOTOMETRIC.CFA or v.get(50752) is not None for v in family
+    )
+
+
+def _name(code: int) -> str:
+    name = tifffile.TIFF.TAGS.get(code)
+    return f"{name} ({code})" if name else str(code)
+
+
+@contextlib.contextmanager
+def _silence() -> Iterator[None]:
+    """tifffile logs the faults that it finds in tags, which the notes name in their own way."""
+
+    def refuse(_: logging.LogRecord) -> bool:
+        return False
+
+    tifffile.logger().addFilter(refuse)
+    try:
+        yield
+    finally:
+        tifffile.logger().removeFilter(refuse)

@@ -1,0 +1,65 @@
+"""A small U-Net that looks at the picture and sets the program's weights cell by cell."""
+
+import itertools
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from torchbh.maths.resampling import resize
+
+CELL = 4  # pixels of the guide's view along one side of a cell of the working grid
+
+
+class Guide(nn.Module):
+    """(batch, 1, CELL n, CELL n) brightness and coverage -> (batch, outputs, n, n) logarithms."""
+
+    def __init__(self, width: int, outputs: int) -> None:
+        super().__init__()
+        widths = [width, 4 * width // 3, 5 * width // 3, 2 * width]
+        pairs = list(itertools.pairwise(widths))
+        self.pixels = nn.Conv2d(4, width // 2, 4, stride=2, padding=1)
+        self.cells = nn.Conv2d(width // 2, width, 4, stride=2, padding=1)
+        self.down = nn.ModuleList(
+            nn.Sequential(nn.Conv2d(fine, coarse, 3, stride=2, padding=1), _Residual(coarse))
+            for fine, coarse in pairs
+        )
+        self.whole = nn.Sequential(
+            nn.Linear(widths[-1], widths[-1]), nn.SiLU(), nn.Linear(widths[-1], widths[-1])
+        )
+        self.narrow = nn.ModuleList(nn.Conv2d(coarse, fine, 1) for fine, coarse in pairs)
+        self.up = nn.ModuleList(_Residual(fine) for fine, _ in pairs)
+        self.head = nn.Conv2d(width, outputs, 3, padding=1)
+        # Nearly zero: the layer starts as the fixed one, yet every weight gets a gradient.
+        nn.init.normal_(self.head.weight, std=1e-9)
+        nn.init.zeros_(self.head.bias)  # type: ignore[arg-type]
+
+    def forward(self, brightness: Tensor, coverage: Tensor) -> Tensor:
+        log = (brightness + 0.03).log() * coverage
+        down = F.pad(log.diff(dim=-2), (0, 0, 0, 1))
+        across = F.pad(log.diff(dim=-1), (0, 1))
+        # Lighting shows in faint slopes, which a squashed difference lifts to the size of edges.
+        slopes = [F.softsign(12 * slope) * 2 for slope in (down, across)]
+        view = torch.stack([log, *slopes, 1 - coverage], -1)[:, 0].to(self.head.weight.dtype)
+        view = view.permute(0, 3, 1, 2)  # the channels lie last in memory, which is quicker
+
+        levels = [self.cells(F.silu(self.pixels(view)))]
+        for level in self.down:
+            levels.append(level(levels[-1]))
+        features = levels.pop()
+        features = features + self.whole(features.mean((-2, -1)))[..., None, None]
+        for narrow, up in list(zip(self.narrow, self.up, strict=True))[::-1]:
+            skip = levels.pop()
+            features = up(skip + resize(narrow(features), *skip.shape[-2:]))
+        return self.head(features).to(brightness.dtype).contiguous()
+
+
+class _Residual(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.norm = nn.GroupNorm(1, width)
+        self.spread = nn.Conv2d(width, width, 3, padding=1)
+        self.mix = nn.Conv2d(width, width, 1)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features + self.mix(F.silu(self.spread(self.norm(features))))

@@ -1,0 +1,193 @@
+"""The linear solve of ADMM: `(ratio A^T A + Q^T Q) z = rhs`.
+
+Fixed matrices get a `Factor`, made once for every ratio. Matrices that change get `Grams`.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbh.operators import (
+    CG_STEPS,
+    Linear,
+    Operator,
+    Sparse,
+    adjoint,
+    apply,
+    conjugate_gradients,
+    is_identity,
+)
+from torchbh.plumbing.devices import has_float64
+
+SPARSE_FACTOR_LIMIT = 2500  # columns of a sparse matrix; a wider one gets conjugate gradients
+
+
+class Factor(NamedTuple):
+    """A basis in which both `A^T A` and `Q^T Q` are diagonal, and the two diagonals.
+
+    For a wide A and Q = I the basis is orthonormal and spans only the rows of A.
+    """
+
+    basis: Tensor
+    a: Tensor
+    q: Tensor
+
+    def solve(self, rhs: Tensor, ratio: Tensor | float) -> Tensor:
+        coordinates, a = adjoint(self.basis, rhs), ratio * self.a
+        if self.basis.shape[-1] < self.basis.shape[-2]:
+            return rhs - apply(self.basis, coordinates * (a / (a + self.q)))
+        return apply(self.basis, coordinates / (a + self.q))
+
+
+class Grams(NamedTuple):
+    """`A^T A` and `Q^T Q`. Each solve factorises their sum: unlike `factorise`, that never waits
+    for the device, and autograd can follow it."""
+
+    a: Tensor
+    q: Tensor
+
+    def solve(self, rhs: Tensor, ratio: Tensor | float) -> Tensor:
+        """The ratio is one for the whole batch, or (..., 1) with one for each matrix."""
+        ratio = ratio[..., None] if isinstance(ratio, Tensor) else ratio
+        matrix, limits = ratio * self.a + self.q, torch.finfo(rhs.dtype)
+        # Directions that neither map sees would leave no factor.
+        damping = 8 * limits.eps * matrix.diagonal(dim1=-2, dim2=-1) + limits.tiny**0.5
+        lower, info = torch.linalg.cholesky_ex(matrix + damping.diag_embed())
+        lower = torch.where(info[..., None, None] == 0, lower, torch.nan)
+        rows = rhs.reshape(-1, rhs.shape[-1]) if lower.ndim == 2 else rhs.unsqueeze(-2)
+        half = torch.linalg.solve_triangular(lower.mT, rows, upper=True, left=False)
+        return torch.linalg.solve_triangular(lower, half, upper=False, left=False).reshape(
+            rhs.shape
+        )
+
+
+class Block(NamedTuple):
+    """An unknown z, the map A into the constraint, and the map Q into the objective.
+
+    The three blocks are (h, B, P), (m, C, I) and (xi, I, I).
+    """
+
+    A: Linear
+    Q: Linear
+    factor: Factor | Grams | None = None
+
+    def to(self, dtype: torch.dtype) -> "Block":
+        """The block with its matrices in `dtype`. Operators follow their input anyway."""
+        A, Q = (M.to(dtype) if isinstance(M, Tensor) else M for M in (self.A, self.Q))
+        if self.factor is None:
+            return Block(A, Q)
+        return Block(A, Q, type(self.factor)(*(part.to(dtype) for part in self.factor)))
+
+    def solve(self, rhs: Tensor, ratio: Tensor | float) -> Tensor:
+        A, Q, factor = self
+        if factor is not None:
+            return factor.solve(rhs, ratio)
+        assert not isinstance(A, Tensor) and not isinstance(Q, Tensor)
+        if is_identity(Q):
+            return A.solve_shifted(rhs / ratio, 1 / ratio)
+        if is_identity(A):
+            return Q.solve_shifted(rhs, ratio)
+        return conjugate_gradients(
+            lambda z: ratio * A.adjoint(A(z)) + Q.adjoint(Q(z)), rhs, CG_STEPS
+        )
+
+
+def held_tensors(*values: object) -> Iterator[Tensor]:
+    """Those among `values`, and those that the operators among them hold."""
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, Operator):
+            yield from (*value.parameters(), *value.buffers())
+
+
+def matrices(A: Linear, Q: Linear) -> list[Tensor]:
+    """The stored entries that make a pair worth a factor. Matrix-free pairs have none."""
+    dense = [M for M in (A, Q) if isinstance(M, Tensor)]
+    narrow = A.shape[-1] <= SPARSE_FACTOR_LIMIT
+    return dense + [M.values for M in (A, Q) if isinstance(M, Sparse) and narrow]
+
+
+def column_length(A: Linear, like: Tensor) -> Tensor | float:
+    """The root mean square over A's columns, (..., 1); estimated for an operator. Never zero."""
+    if is_identity(A):
+        return 1.0
+    if isinstance(A, Operator) and not isinstance(A, Sparse):
+        signs = probe(A.shape[1], 16, like).sign()
+        square = A(signs).square().sum(-1).mean(0, keepdim=True)
+    else:
+        entries = A.values if isinstance(A, Sparse) else A.flatten(-2)
+        square = entries.to(like.dtype).square().sum(-1, keepdim=True)
+    return torch.where(square > 0, square / A.shape[-1], 1).sqrt()
+
+
+def probe(size: int, count: int, like: Tensor) -> Tensor:
+    """(count, size) values as good as noise, which leave the random generator alone."""
+    index = torch.arange(1, count * size + 1, device=like.device)
+    for _ in range(2):
+        index = (index * index + 12345 * index) % 1_000_003
+    return (index.to(like.dtype) / 500_000 - 1.0000013).view(count, size)
+
+
+def grams(A: Linear, Q: Linear, like: Tensor) -> Grams | None:
+    """In the dtype of `like`."""
+    return Grams(_gram(A, like), _gram(Q, like)) if matrices(A, Q) else None
+
+
+@torch.no_grad()
+def factorise(A: Linear, Q: Linear) -> Factor | None:
+    """Computed in float64, and kept in the matrices' dtype, or in float32 if that is better."""
+    if not (stored := matrices(A, Q)):
+        return None
+    device, dtype = stored[0].device, torch.promote_types(stored[0].dtype, torch.float32)
+    like = stored[0].new_empty(0, dtype=torch.float64 if has_float64(device) else dtype)
+
+    def unit_gram(M: Linear) -> tuple[Tensor, Tensor]:
+        gram = _gram(M, like) if isinstance(M, Operator) else _gram(M := _precise(M), M)
+        return _unit(_precise(gram), A.shape[-1])
+
+    if is_identity(Q) and isinstance(A, Tensor) and A.shape[-2] < A.shape[-1]:
+        A = _precise(A)
+        gram, a_scale = _unit(A @ A.mT, A.shape[-1])
+        a, basis = torch.linalg.eigh(gram)
+        basis = A.mT @ basis * (_inverse_root(a) / a_scale.sqrt()).unsqueeze(-2)
+        q = torch.ones_like(a)
+    elif is_identity(Q):
+        gram, a_scale = unit_gram(A)
+        a, basis = torch.linalg.eigh(gram)
+        q = torch.ones_like(a)
+    else:
+        (gram, a_scale), (other, q_scale) = unit_gram(A), unit_gram(Q)
+        total, basis = torch.linalg.eigh(gram + other)
+        basis = basis * _inverse_root(total).unsqueeze(-2)  # directions that neither sees drop out
+        a, rotation = torch.linalg.eigh(basis.mT @ gram @ basis)
+        basis, q = basis @ rotation, (1 - a).clamp(min=0) * q_scale
+    return Factor(*(v.to(dtype).to(device) for v in (basis, a.clamp(min=0) * a_scale, q)))
+
+
+def _precise(matrix: Tensor) -> Tensor:
+    """In float64, on the host if need be. On MPS, one call that moves and casts gives zeros."""
+    matrix = matrix if has_float64(matrix.device) else matrix.cpu()
+    return matrix.double().nan_to_num(0, 0, 0)  # one bad problem must not fail the batched eigh
+
+
+def _gram(A: Linear, like: Tensor) -> Tensor:
+    """`A^T A`. An operator is applied to a few columns at a time, and never written out."""
+    if isinstance(A, Tensor):
+        A = A.to(like.dtype)
+        return A.mT @ A
+    units = torch.eye(A.shape[1], dtype=like.dtype, device=like.device)
+    return units if is_identity(A) else torch.cat([A.adjoint(A(v)) for v in units.split(64)])
+
+
+def _unit(gram: Tensor, columns: int) -> tuple[Tensor, Tensor]:
+    """The Gram matrix for columns with a mean square length of 1, and their own, (..., 1)."""
+    scale = gram.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True) / columns
+    scale = torch.where(scale > 0, scale, 1)
+    return gram / scale.unsqueeze(-1), scale
+
+
+def _inverse_root(eigenvalues: Tensor) -> Tensor:
+    return torch.where(eigenvalues > 1e-14 * eigenvalues[..., -1:], eigenvalues.rsqrt(), 0)

@@ -1,0 +1,1 @@
+"""What all the rest leans on: argument checks, devices, weights files and safe writes."""
