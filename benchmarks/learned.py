@@ -60,6 +60,23 @@ def row(config: str, flipped: float) -> list[str]:
     ]
 
 
+def tightened() -> str:
+    """On the problems of the `sparse` row: the shipped config, and 300 steps of a plain loop."""
+    net = trained("tightened")
+    B, C = net.get_buffer("B"), net.get_buffer("C")
+    plain = BranchHull(B, C, learnable=True, per_split=True, tighten=True)
+    optimiser = torch.optim.Adam(plain.parameters(), 0.03)
+    for seed in range(1, 301):
+        data = sparse_problems(B, C, 32, sparsity=5, values="gaussian", seed=seed)
+        found = plain(data.y, data.t)
+        optimiser.zero_grad()
+        (recovery_error(found.h, found.m, data.h, data.m) + 1e-5).log().mean().backward()
+        optimiser.step()
+    data = sparse_problems(B, C, 512, sparsity=5, values="gaussian")
+    scores = decibels(net, data), decibels(plain, data)
+    return "\nTightened: {:.1f} dB; after 300 steps of Adam: {:.1f} dB".format(*scores)
+
+
 def main() -> None:
     heads = [
         "Config",
@@ -69,6 +86,7 @@ def main() -> None:
         "Fixed layers to match",
     ]
     print(table(heads, [row("sparse", 0.0), row("robust", 0.03)]))
+    print(tightened())
 
 
 if __name__ == "__main__":

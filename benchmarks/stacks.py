@@ -1,7 +1,7 @@
 """`FlatField` beside BaSiCPy, the smoothed mean picture and N4.
 
-The real stacks are BaSiCPy's examples, shrunk: `--stacks` names a folder with `cell-culture.tif`,
-`brightfield-time-lapse.tif`, `brain-tiles.tif`, and `brain-tiles.csv` with each page's left and top.
+The real stacks are BaSiCPy's examples, shrunk. `--stacks` names a folder with `cell-culture.tif`,
+`brightfield-time-lapse.tif`, `brain-tiles.tif`, and `brain-tiles.csv` with each tile's corner.
 """
 
 import argparse
@@ -145,11 +145,11 @@ def cost(folder: Path) -> str:
     small, _ = next(shaded(scenes(folder)["Cells"], 100, 1))
     images = np.array([resize(v, 512, 512) for v in small])
     own, peer = (fastest(functools.partial(method, images)) for method in (ours, basic))
-    setup = "import torchbh; fit = lambda n: torchbh.FlatField.fit(torch.rand(1, 512, 512) for _ in range(n)); fit(2)"
-    few, many = (peak_growth(setup, f"fit({count})") / 1e6 for count in (100, 1000))
+    fit = "torchbh.FlatField.fit(torch.rand(1, 512, 512) for _ in range({}))".format
+    few, many = (peak_growth(f"import torchbh; {fit(2)}", fit(n)) / 1e6 for n in (100, 1000))
     return (
-        f"100 pictures of 512 x 512: {own:.2f} s, and BaSiC {peer:.2f} s, {peer / own:.1f} times as "
-        f"long.\nPeak memory for 100: {few:.0f} MB; for 1,000: {many:.0f} MB."
+        f"100 pictures of 512 x 512: {own:.2f} s; BaSiC: {peer:.2f} s, {peer / own:.1f} times that."
+        f"\nPeak memory for 100: {few:.0f} MB; for 1,000: {many:.0f} MB."
     )
 
 

@@ -10,7 +10,7 @@ data:
   class_path: train.shading.ShadingData
   init_args:
     image_share: 0.45
-    cell_share: 0.27
+    cell_share: 0.33
     unshaded_unsure: 0.35
     vary: true
     validation_share: 0.2

@@ -11,6 +11,7 @@ from tests.helpers import shaded
 from torchbh import ShadingCorrection
 from torchbh.cli import main
 from torchbh.files.images import find_images, read_pages
+from torchbh.transforms import CorrectShading
 
 RGB = (255 * shaded()).round().astype(np.uint8)
 GREY = RGB[..., 1]
@@ -225,3 +226,23 @@ def test_real_files_keep_their_form(samples, tmp_path):
             after.pixels.shape == before.pixels.shape and after.pixels.dtype == before.pixels.dtype
         )
         assert after.pixels.mean() == pytest.approx(before.pixels.mean(), rel=0.05)
+
+
+def test_the_flags_the_transform_and_the_layer_agree_on_options(tmp_path):
+    Image.fromarray(RGB).save(tmp_path / "a.png")
+    found = imagecodecs.imread(
+        correct(tmp_path / "a.png", "--per-channel", "--white", "--max-gain=2.5")
+    )
+    transform = CorrectShading(per_channel=True, white=True, max_gain=2.5)
+    tensor = torch.from_numpy(RGB).movedim(-1, 0)
+    expected = (255 * transform.layer(tensor / 255)).clamp(max=255).movedim(0, -1)
+    for result in (found, transform(Image.fromarray(RGB)), transform(tensor).movedim(0, -1)):
+        np.testing.assert_allclose(np.asarray(result), expected, atol=0.6)
+
+
+@pytest.mark.parametrize("mode", ["I;16", "I;16L", "I;16B", "I;16N"])
+def test_the_transform_keeps_sixteen_bits(mode):
+    pixels = (GREY.astype("u2") * 200).astype(">u2" if mode == "I;16B" else "u2")
+    result = CorrectShading()(Image.frombytes(mode, GREY.shape[::-1], pixels.tobytes()))
+    assert result.mode == mode
+    np.testing.assert_allclose(np.asarray(result), by_the_layer(pixels), atol=2)

@@ -163,3 +163,23 @@ def test_recipes_agree_between_projections(image):
     ]
     assert found[0].shape == (1, 16, 24)
     assert_close(*found)
+
+
+def test_a_field_for_each_channel_removes_coloured_light():
+    ramp = torch.linspace(0.5, 1, 90)
+    page = torch.ones(3, 60, 90) * torch.stack([ramp, ramp.flip(0), ramp**2])[:, None]
+    layer = ShadingCorrection.pretrained(per_channel=True, white=True).requires_grad_(False)
+    assert layer.field(page).shape == page.shape
+    assert (layer(page) - 1).abs().quantile(0.95) < 0.05
+    assert (layer(0.3 * page + 0.1, offset=0.1) - 1).abs().quantile(0.95) < 0.05
+    assert not layer(0 * page).any()
+
+
+def test_the_gain_is_limited_and_options_are_saved(tmp_path):
+    image = torch.linspace(0.1, 1, 90).expand(1, 60, 90)
+    ShadingCorrection.pretrained(max_gain=1.5).save(tmp_path / "w.pt")
+    assert (ShadingCorrection.pretrained()(image) / image).max() > 2
+    limited = ShadingCorrection.pretrained(tmp_path / "w.pt")(image)
+    assert (limited / image).max().item() == pytest.approx(1.5)
+    with pytest.raises(ValueError, match="1 or more"):
+        ShadingCorrection(max_gain=0.5)

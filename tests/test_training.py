@@ -1,6 +1,10 @@
+import shutil
+
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.tuner import Tuner
 from PIL import Image
 from torch.testing import assert_close
 
@@ -10,6 +14,7 @@ from torchbh.synthetic import recovery_error, shaded_scenes, sparse_problems
 from train import cli
 from train.export import export
 from train.shading import ShadingData
+from train.sparse import SparseData, SparseTask
 
 BRIEF = ["--trainer.max_epochs=1", "--data.batches_per_epoch=2", "--data.validation_batches=1"]
 
@@ -61,9 +66,52 @@ def test_every_config_builds(path, monkeypatch):
     built = []
     monkeypatch.setattr(cli.Cli, "_run_subcommand", lambda self, _: built.append(self.model))
     monkeypatch.setattr(torch, "set_flush_denormal", bool)
-    monkeypatch.setattr("sys.argv", ["train", "fit", f"--config={path}", "--threads=null"])
-    cli.main()
+    cli.main(["fit", "--config", path.stem, "--threads=null"], "train")
     assert list(built[0].net.parameters())
+
+
+def test_the_built_package_trains_in_any_folder(tmp_path):
+    for name in ("torchbh", "train", "configs"):
+        shutil.copytree(ROOT / name, tmp_path / "source" / name)
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, tmp_path / "source")
+    site = tmp_path / "site"
+    install = ["install", "--no-deps", "--no-build-isolation", "--no-index", f"--target={site}"]
+    done = python("-m", "pip", *install, tmp_path / "source")
+    assert done.returncode == 0, done.stderr
+    assert {path.parent.name for path in site.glob("*/__init__.py")} == {"torchbh"}
+    sources = [{v.relative_to(p) for v in p.glob("torchbh/**/*.p[yt]")} for p in (ROOT, site)]
+    assert sources[0] < sources[1]
+    for line in (
+        ["fit", "--config", "smoke", *BRIEF, "--trainer.accelerator=cpu"],
+        ["export", "runs/smoke/last.ckpt", "-o", "w.pt"],
+    ):
+        done = python("-m", "torchbh", "train", *line, cwd=site)
+        assert done.returncode == 0, done.stderr
+    assert ShadingCorrection.pretrained(site / "w.pt").estimator.schedule.log_rho.any()
+
+
+def test_an_old_checkpoint_resumes_at_a_new_rate_until_a_time(tmp_path):
+    stored = ROOT / "tests/stored/v1/modules"
+    before = torch.load(stored / "robust.ckpt", weights_only=True)
+    options = [f"--config={stored / 'robust.yaml'}", f"--ckpt_path={stored / 'robust.ckpt'}"]
+    options += ["--model.lr=0.125", "--trainer.max_epochs=-1", "--trainer.max_time=00:00:00:02"]
+    after = fit("robust", tmp_path, *options)
+    assert after["global_step"] > before["global_step"]
+    assert after["optimizer_states"][0]["param_groups"][0]["initial_lr"] == 0.125
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_bfloat16_and_the_learning_rate_finder(tmp_path):
+    def trainer(**options):
+        return Trainer(accelerator="cpu", default_root_dir=tmp_path, logger=False, **options)
+
+    task = SparseTask(L=30, K=20, N=20, num_layers=4, tighten=True)
+    data = SparseData(sparsity=2, batch_size=8, batches_per_epoch=30, validation_batches=1)
+    found = Tuner(trainer()).lr_find(task, data, max_lr=0.1, num_training=25, update_attr=False)
+    assert len(found.results["lr"]) >= 20
+    trainer(precision="bf16-true", max_epochs=1, limit_train_batches=1).fit(task, data)
+    assert list(tmp_path.glob("previews/*.png"))
 
 
 def test_no_batch_repeats_and_validation_is_fixed():

@@ -4,7 +4,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.helpers import ROOT, problems
-from torchbh import BranchHull, ShadingCorrection
+from torchbh import BranchHull, FlatField, ShadingCorrection
 
 SHIPPED = ROOT / "torchbh/shipped/shading-2.pt"
 
@@ -28,6 +28,40 @@ def test_files_of_version_1_give_what_they_gave():
     field = ShadingCorrection.pretrained(folder / "shading.pt").field(stored["image"])
     h = BranchHull.pretrained(folder / "network.pt")(stored["y"], stored["t"]).h
     assert_close((field, h), (stored["field"], stored["h"]), rtol=1e-4, atol=1e-5)
+
+
+def test_pickles_and_state_dicts_of_the_first_release_give_what_they_gave():
+    folder = ROOT / "tests/stored/v1/modules"
+    stored = torch.load(folder / "pickles.pt", weights_only=False)  # the tests' own file
+    gave = torch.load(folder / "pickle-outputs.pt", weights_only=True)
+    close = {"rtol": 1e-4, "atol": 1e-5}
+    for name, net in stored["networks"].items():
+        assert_close(net(gave["y"], gave["t"]).h, gave["h"][name], **close)
+    for name in ("transform", "model"):
+        assert_close(stored[name](gave["image"]), gave[name], **close)
+    assert stored["solution"].converged.all()
+
+    states = torch.load(folder / "state-dicts.pt", weights_only=True)
+    stored["model"][0] = ShadingCorrection.pretrained(version=1)
+    assert_close(stored["model"](gave["image"]), gave["model"], **close)
+    stored["model"][0] = ShadingCorrection.pretrained()
+    stored["model"].load_state_dict(states["model"])
+    assert_close(stored["model"](gave["image"]), gave["model"], **close)
+
+
+def test_files_of_version_2_give_what_they_gave():
+    folder = ROOT / "tests/stored/v2"
+    gave = torch.load(folder / "outputs.pt", weights_only=True)
+    found = {
+        "h": BranchHull.pretrained(folder / "network.pt")(gave["y"], gave["t"]).h,
+        "shading": ShadingCorrection.pretrained(folder / "shading.pt")(gave["image"]),
+        "field": FlatField.load(folder / "field.tif")(gave["image"]),
+        "page": FlatField.load(folder / "page.field.tif")(gave["image"]),
+        "pickles": [
+            v(gave["image"][:, None]) for v in torch.load(folder / "pickles.pt", weights_only=False)
+        ],
+    }
+    assert_close(found, {name: gave[name] for name in found}, rtol=1e-3, atol=1e-4)
 
 
 def test_shipped_weights_are_small_and_leave_the_seed_alone():

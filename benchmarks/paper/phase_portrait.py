@@ -15,16 +15,20 @@ from torchbh import sample_bound
 TRIALS = 10
 
 
+def grid(*, quick: bool) -> tuple[range, range]:
+    """The values of L and of N."""
+    return (
+        (range(12, 77, 16), range(20, 141, 40)) if quick else (range(4, 141, 4), range(20, 301, 20))
+    )
+
+
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument(
         "--ecos", type=int, default=0, metavar="TRIALS", help="time ECOS on this many in each cell"
     )
     arguments = parser.parse_args()
-    Ls, Ns = range(4, 141, 4), range(20, 301, 20)
-    if arguments.quick:
-        Ls, Ns = range(12, 77, 16), range(20, 141, 40)
-
+    Ls, Ns = grid(quick=arguments.quick)
     counts, ours, theirs = np.zeros((len(Ls), len(Ns)), int), 0.0, 0.0
     for (row, L), (column, N) in tqdm(
         list(itertools.product(enumerate(Ls), enumerate(Ns))), unit="cell"

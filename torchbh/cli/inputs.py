@@ -2,9 +2,9 @@
 
 import argparse
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -15,6 +15,7 @@ from torchbh.files.page import Array, Page, Refusal, upright
 
 if TYPE_CHECKING:
     from torchbh.layers.shading.image import ShadingCorrection
+    from torchbh.layers.shading.volume import VolumeCorrection
 
 
 class Form(NamedTuple):
@@ -48,9 +49,18 @@ class Inputs:
 
         names = ("per_channel", "white", "max_gain")
         options = {name: vars(self.arguments).get(name) or None for name in names}
+        return self._loaded(functools.partial(ShadingCorrection.pretrained, **options))  # type: ignore[arg-type]
+
+    @functools.cached_property
+    def volume_layer(self) -> "VolumeCorrection":
+        from torchbh.layers.shading.volume import VolumeCorrection
+
+        return self._loaded(VolumeCorrection.pretrained)
+
+    def _loaded(self, load: Callable[[Path | None], Any]) -> Any:
         try:
             device = common.device(self.arguments.device)
-            return ShadingCorrection.pretrained(self.arguments.weights, **options).to(device)  # type: ignore[arg-type]
+            return load(self.arguments.weights).to(device)
         except (OSError, ValueError) as error:
             raise common.SetupError(common.describe(error)) from error
 

@@ -77,10 +77,11 @@ class Lighting:
         from torchbh.files import reduction
         from torchbh.files.correction import Light
         from torchbh.layers.shading.field import SmoothField
-        from torchbh.layers.shading.volume import VolumeCorrection
 
         inputs, arguments = self.inputs, self.inputs.arguments
-        layer = VolumeCorrection(inputs.layer)
+        if arguments.white:
+            raise Refusal("--white is for pages, not for volumes")
+        layer = inputs.volume_layer
         sums: dict[tuple[int, int], dict[int, torch.Tensor]] = collections.defaultdict(dict)
         sizes: dict[tuple[int, int], tuple[int, ...]] = {}
         for page in images.read_pages(source, inputs.max_pixels):
@@ -95,7 +96,7 @@ class Lighting:
                 inputs.mask(z),
                 inputs.dark_of(page),
                 per_channel=apart,
-                side=inputs.layer.side,
+                side=layer.layer.side,
             )
             sums[key][z] = torch.stack([lit * unit.float(), coverage]) + sums[key].get(z, 0)
 

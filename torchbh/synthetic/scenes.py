@@ -110,14 +110,19 @@ def cells(rng: Generator, n: int) -> Picture:
 def sparse_cells(rng: Generator, n: int) -> Picture:
     """A few glowing cells on black. They differ in brightness, and so say little of the light."""
     count = int(log_uniform(rng, 2, 90))
-    radius = log_uniform(rng, 0.015, 0.08) * min(1, 5 / np.sqrt(count))
-    canvas, spread = Image.new("F", (n, n), 0), rng.uniform(0.08, 0.6)
-    draw, aspect, ragged = ImageDraw.Draw(canvas), rng.uniform(0.5, 1), rng.choice([0, 0.15])
-    for _ in range(count):
-        size = max(1, radius * n * rng.uniform(0.7, 1.3))
-        outline = _outline(rng, rng.uniform(0.02, 0.98, 2) * n, size, aspect, 16, ragged)
+    radius = min(log_uniform(rng, 0.015, 0.25), rng.uniform(0.25, 0.4) / np.sqrt(count))
+    canvas, spread = Image.new("F", (2 * n, 2 * n), 0), rng.uniform(0.08, 0.6)
+    draw, aspect, ragged = ImageDraw.Draw(canvas), rng.uniform(0.5, 1.3), rng.choice([0, 0, 0.15])
+    apart, centres = rng.choice([0, 2.3]) * radius, np.full((1, 2), np.inf)
+    for centre in rng.uniform(0.02, 0.98, (4 * count, 2)):
+        if len(centres) <= count and np.hypot(*(centres - centre).T).min() > apart:
+            centres = np.vstack([centres, centre])
+    for centre in centres[1:]:
+        size = max(2, 2 * radius * n * rng.uniform(0.75, 1.25))
+        outline = _outline(rng, 2 * centre * n, size, min(aspect, 1), 24, ragged)
         draw.polygon(outline, fill=np.exp(spread * rng.uniform(-1.7, 1.7)))
-    picture = ndimage.gaussian_filter(np.array(canvas), log_uniform(rng, 0.05, 0.8) * radius * n)
+    blur = log_uniform(rng, 0.02, 0.8) * min(radius, 0.08) * n
+    picture = ndimage.gaussian_filter(np.array(canvas.reduce(2)), blur)
     if rng.random() < 0.5:
         picture *= np.exp(log_uniform(rng, 0.03, 0.3) * noise(rng, n, rng.uniform(0.1, 0.4) * n))
     return picture / max(picture.max(), 1e-6)

@@ -179,6 +179,8 @@ def _check(stored: Any, max_pixels: float) -> int:
     """Refuse what cannot be corrected. Returns the colour model of the decoded samples."""
     height, bits = stored.imagelength * stored.imagedepth, stored.bitspersample
     check_size(height, stored.imagewidth, stored.samplesperpixel, max_pixels)
+    if stored.planarconfig not in (1, 2) and stored.samplesperpixel > 1:
+        raise Refusal("it does not say how its channels are laid out")
     if stored.is_tiled:
         check_size(
             stored.tilelength, stored.tilewidth, stored.samplesperpixel, max(max_pixels, 2e7)

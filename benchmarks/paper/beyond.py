@@ -1,0 +1,85 @@
+"""The phase portrait by `BranchHull.tuned`, beside the convex program and a non-convex rival."""
+
+import itertools
+import warnings
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from scipy import ndimage
+from torch import Tensor
+from tqdm import tqdm
+
+import torchbh
+from benchmarks.paper import common
+from benchmarks.paper.phase_portrait import TRIALS, grid
+from benchmarks.timing import table
+from torchbh.synthetic import recovery_error
+
+CLOSE = 1e-3
+
+
+def sparse_power_factorisation(y: Tensor, B: Tensor, C: Tensor, S: int) -> tuple[Tensor, Tensor]:
+    """Lee, Wu and Bresler (2018): from a thresholded singular vector, h and m in turn by hard
+    thresholding pursuit. It is told the sparsity, and has no use for the signs."""
+
+    def largest(values: Tensor, dim: int = -1) -> Tensor:
+        return torch.zeros_like(values).scatter(dim, values.abs().topk(S, dim).indices, 1)
+
+    def pursuit(A: Tensor, z: Tensor) -> Tensor:
+        step = 1 / A.square().sum(-2).mean(-1, keepdim=True).clamp(min=1e-300)
+        for _ in range(8):
+            guess = z + step * (A.mT @ (y[..., None] - A @ z[..., None]))[..., 0]
+            support = guess.abs().topk(S).indices
+            columns = A.take_along_dim(support[:, None], -1)
+            fit = torch.linalg.lstsq(columns, y[..., None], driver="gelsd").solution[..., 0]
+            z = torch.zeros_like(z).scatter(-1, support, fit)
+        return z
+
+    lifted = B.mT @ (y[..., None] * C)
+    lifted = lifted * largest((lifted * largest(lifted)).norm(dim=-1))[..., None]
+    lifted = lifted * largest(lifted.norm(dim=-2))[:, None]
+    h, m = torch.zeros_like(B[:, 0]), torch.linalg.svd(lifted).Vh[:, 0]
+    for _ in range(30):
+        h = pursuit((C @ m[..., None]) * B, h)
+        m = pursuit((B @ h[..., None]) * C, m)
+    return h, m
+
+
+@torch.no_grad()
+def main() -> None:
+    arguments = common.parser(__doc__).parse_args()
+    warnings.simplefilter("ignore", torchbh.ConvergenceWarning)
+    Ls, Ns = grid(quick=arguments.quick)
+    counts = np.zeros((3, len(Ns), len(Ls)), int)
+    for (row, N), (column, L) in tqdm(list(itertools.product(enumerate(Ns), enumerate(Ls)))):
+        B, C, truth = common.fresh_problems(L, N, N // 20, TRIALS, arguments.device)
+        tuned = torchbh.BranchHull.tuned(B, C)(truth.y, truth.t)
+        exact = torchbh.solve(truth.y, B, C, truth.t)
+        rival = sparse_power_factorisation(truth.y.cpu(), B.cpu(), C.cpu(), N // 20)
+        for method, (h, m) in enumerate([(tuned.h, tuned.m), (exact.h, exact.m), rival]):
+            errors = recovery_error(h.cpu(), m.cpu(), truth.h.cpu(), truth.m.cpu())
+            counts[method, row, column] = (errors < CLOSE).sum()
+
+    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    axes = figure.subplots()
+    mesh = axes.pcolormesh(Ls, Ns, counts[0] / TRIALS, cmap="gray", vmin=0, vmax=1)
+    names = ["BranchHull.tuned", "The convex optimum", "Sparse power factorisation"]
+    for name, found, colour in zip(
+        names, counts, ("limegreen", "dodgerblue", "orange"), strict=True
+    ):
+        axes.contour(Ls, Ns, ndimage.gaussian_filter(found / TRIALS, 0.8), [0.5], colors=colour)
+        axes.plot([], [], colour, label=f"{name}: half recovered")
+    line = [torchbh.sample_bound(N // 20, N // 20, N, N) for N in Ns]
+    axes.plot(line, Ns, "r--", label=r"The paper's $0.25\,(S_1 + S_2) \log^2(K + N)$")
+    axes.set(xlabel="measurements L", ylabel="K = N = 20 S", xlim=(Ls[0] - 2, Ls[-1] + 2))
+    axes.legend(loc="upper left", fontsize=8)
+    figure.colorbar(mesh, label="share that BranchHull.tuned recovers to 1e-3")
+    figure.savefig(path := arguments.output / "beyond.png", dpi=110)
+    print(
+        table(names, [counts.sum((1, 2))]), f"of {counts[0].size * TRIALS}; wrote {path}", sep="\n"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""`VolumeCorrection` beside N4, on a brain template under smooth coil fields and Rician noise.
+
+`--template` names the MNI152 T1 template (ICBM 2009a), which ships inside the nilearn package.
+"""
+
+import argparse
+import functools
+import time
+from collections.abc import Callable
+
+import nibabel
+import numpy as np
+import SimpleITK as sitk
+import torch
+from numpy.random import Generator
+from scipy import ndimage
+
+import torchbh
+from benchmarks.timing import hardware, table
+from torchbh.synthetic.scenes import Picture
+
+
+def coil(rng: Generator, shape: tuple[int, ...], brain: Picture, strength: float) -> Picture:
+    """The sum of a few receivers outside the head, or else a slow swell."""
+    points = np.stack(np.meshgrid(*[np.linspace(-1, 1, 24)] * 3, indexing="ij"), -1)
+    if rng.random() < 0.5:
+        places = rng.normal(size=(rng.integers(1, 5), 3))
+        places *= 1.3 / np.linalg.norm(places, axis=1, keepdims=True)
+        log = np.log(sum((0.5 + ((points - v) ** 2).sum(-1)) ** -1.5 for v in places))
+    else:
+        log = sum(np.sin(points @ rng.normal(0, 1.3, 3) + rng.uniform(0, 7)) for _ in range(5))
+    log = ndimage.zoom(log.astype("f"), np.divide(shape, 24), order=1)
+    return np.exp(strength * (log - log[brain].mean()) / log[brain].std())
+
+
+def scanned(rng: Generator, volume: Picture, noise: float) -> Picture:
+    real, imaginary = noise * rng.standard_normal((2, *volume.shape), "f")
+    return np.hypot(volume + real, imaginary)
+
+
+def n4(volume: Picture, brain: Picture, levels: int) -> Picture:
+    """At a quarter of the resolution, as its authors advise."""
+    image, mask = sitk.GetImageFromArray(volume), sitk.GetImageFromArray(brain.astype("u1"))
+    corrector = sitk.N4BiasFieldCorrectionImageFilter()
+    corrector.SetMaximumNumberOfIterations([50] * levels)
+    corrector.Execute(*(sitk.Shrink(v, [4] * 3) for v in (image, mask)))
+    return np.exp(sitk.GetArrayFromImage(corrector.GetLogBiasFieldAsImage(image)))
+
+
+@torch.no_grad()
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--template", required=True)
+    template = nibabel.load(parser.parse_args().template).get_fdata(dtype="f")
+    template = np.ascontiguousarray(template / template.max())
+    brain, layer = template > 0.1, torchbh.VolumeCorrection.pretrained()
+
+    def ours(volume: Picture, mask: torch.Tensor | None = None) -> Picture:
+        return layer.field(torch.from_numpy(volume)[None], mask)[0].numpy()
+
+    methods: dict[str, Callable[[Picture], Picture]] = {
+        "Ours": ours,
+        "Ours, with the mask": functools.partial(ours, mask=torch.from_numpy(brain)),
+        **{f"N4, {n} levels": functools.partial(n4, brain=brain, levels=n) for n in (1, 2, 3, 4)},
+    }
+    rng, strengths = np.random.default_rng(0), (0, 0.1, 0.1, 0.2, 0.2, 0.3, 0.3)
+    fields = [coil(rng, template.shape, brain, strength) for strength in strengths]
+    volumes = [scanned(rng, template * field, 0.02) for field in fields]
+    rows = []
+    for name, method in methods.items():
+        errors, seconds = [], []
+        for volume, field in zip(volumes, fields, strict=True):
+            start, found = time.perf_counter(), method(volume)
+            seconds.append(time.perf_counter() - start)
+            errors.append(np.log(found[brain] / field[brain]).std())
+        rows.append(
+            [name, f"{np.mean(errors[1:]):.3f}", f"{errors[0]:.3f}", f"{np.median(seconds):.2f}"]
+        )
+    heads = ["Method", "Field error", "With no field", "Seconds"]
+    print(hardware(), table(heads, rows), sep="\n\n")
+
+
+if __name__ == "__main__":
+    main()

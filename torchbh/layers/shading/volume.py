@@ -1,0 +1,145 @@
+"""One smooth field through a volume, from what the image layer finds in its slices."""
+
+import torch
+from torch import Tensor, nn
+
+from torchbh.layers.shading.field import (
+    View,
+    check_images,
+    divide,
+    fitted_mask,
+    mean_keeping_gain,
+    series,
+)
+from torchbh.layers.shading.image import ShadingCorrection
+from torchbh.maths import splines
+from torchbh.maths.resampling import tents
+from torchbh.plumbing import weights
+from torchbh.plumbing.devices import no_autocast
+
+SLICES = 16  # along each axis
+KNOTS = 7
+STIFFNESS = 1e-5
+_SPACE = (-3, -2, -1)
+
+
+class VolumeCorrection(nn.Module):
+    """Remove a smooth gain, such as an MRI coil's, from volumes of shape (..., C, D, H, W).
+
+    Each channel gets a field of its own. It has the parameters of the image layer that it holds.
+
+    Example:
+        >>> ramp = torch.linspace(0.6, 1.0, 40).expand(1, 24, 32, 40)
+        >>> even = VolumeCorrection.pretrained()(ramp)
+        >>> bool(even.std() < 0.2 * ramp.std())
+        True
+    """
+
+    def __init__(self, layer: ShadingCorrection) -> None:
+        super().__init__()
+        if not isinstance(layer, ShadingCorrection):
+            raise TypeError(f"layer must be a ShadingCorrection, got {type(layer).__name__}")
+        self.layer = layer
+
+    @classmethod
+    def pretrained(
+        cls, path: weights.PathLike | None = None, *, version: int | None = None
+    ) -> "VolumeCorrection":
+        """Around the image layer in `path`, or the shipped one of a `version`.
+
+        The default is version 1. The second holds back where one picture is in doubt, whereas
+        here the errors of many slices cancel.
+        """
+        version = 1 if path is None and version is None else version
+        return cls(ShadingCorrection.pretrained(path, version=version))
+
+    def forward(
+        self, volumes: Tensor, mask: Tensor | None = None, *, offset: float = 0.0
+    ) -> Tensor:
+        """`(volumes - offset) / field + offset`, with the shape and dtype of `volumes`.
+
+        Args:
+            volumes: (..., C, D, H, W), floating point, at any scale.
+            mask: True where voxels count; (D, H, W), or a shape that broadcasts to that of
+                `volumes`. Without it, those count that stand out from a dark background.
+            offset: The level of no signal.
+        """
+        return divide(volumes, self._field(volumes, mask, offset), offset, offset)
+
+    def field(self, volumes: Tensor, mask: Tensor | None = None, *, offset: float = 0.0) -> Tensor:
+        """The gain, (..., C, D, H, W): positive, and scaled to keep the mean of what counts."""
+        return self._field(volumes, mask, offset).to(volumes.dtype)
+
+    def _field(self, volumes: Tensor, mask: Tensor | None, offset: float) -> Tensor:
+        grids = self.grids(volumes, mask, offset=offset)
+        with no_autocast(grids):
+            sizes = [series(n, grids.shape[-1], grids) for n in volumes.shape[-2:]]
+            return splines.along_axes(grids, sizes).exp()
+
+    def grids(self, volumes: Tensor, mask: Tensor | None = None, *, offset: float = 0.0) -> Tensor:
+        """The field as a `SmoothField`'s grid for each slice: (..., C, D, n, n)."""
+        check_images("volumes", volumes, "CDHW")
+        if mask is not None:
+            mask = fitted_mask(mask, volumes, 3).expand_as(volumes).flatten(-3, -2)
+        whole = View.of(volumes.flatten(-3, -2), mask, offset, per_channel=True)
+        side, n, space = self.layer.side, self.layer.estimator.grid, volumes.shape[-3:]
+        with no_autocast(volumes):
+            cube = [tents(side, size, whole.lit) for size in space]
+            lit, coverage = (
+                splines.along_axes(v.unflatten(-2, space[:2]), cube) for v in whole[:2]
+            )
+            with torch.no_grad():
+                counted = coverage if mask is not None else coverage * _foreground(lit)
+            lit = lit * counted / coverage.clamp(min=1e-6)
+            coefficients = self._fit(lit, counted)
+
+            def at(*sizes: int) -> Tensor:
+                return splines.along_axes(
+                    coefficients, [splines.basis(v, KNOTS, lit) for v in sizes]
+                )
+
+            gain = mean_keeping_gain(lit, at(side, side, side).exp(), _SPACE)
+            return at(space[0], n, n) + gain.log()
+
+    def _fit(self, lit: Tensor, counted: Tensor) -> Tensor:
+        """Spline coefficients of the log field that agrees best with every slice's own.
+
+        A slice's field is known only up to a gain, which is eliminated from the least squares.
+        """
+        side, n = lit.shape[-1], self.layer.estimator.grid
+        shrink = tents(n, side, lit)
+        middles = slice(side // SLICES // 2, None, side // SLICES)
+        plane, across = splines.basis(n, KNOTS, lit), splines.basis(side, KNOTS, lit)[middles]
+        matrix, target = STIFFNESS * splines.roughness(KNOTS, 3, 2, lit), lit.new_zeros(())
+        matrix = matrix + 0.01 * STIFFNESS * torch.eye(KNOTS**3, dtype=lit.dtype, device=lit.device)
+        total = counted.mean(_SPACE)[..., None, None, None].clamp(min=1e-9) * len(across) * n * n
+        for axis in _SPACE:
+            cuts, cover = (v.movedim(axis, -3)[..., middles, :, :] for v in (lit, counted))
+            found = self.layer.log_field(View.scaled(cuts, cover))
+            weight = shrink @ cover @ shrink.T / total
+            area = weight.sum((-2, -1), keepdim=True).clamp(min=1e-12)
+            found = found - (weight * found).sum((-2, -1), keepdim=True) / area
+
+            def coefficients(values: Tensor, axis: int = axis) -> Tensor:
+                """Of each slice alone: (..., slices, KNOTS^3)."""
+                inner = splines.along_axes(values, [plane.T, plane.T]).unsqueeze(-3)
+                return (inner * across[:, :, None, None]).movedim(-3, axis).flatten(-3)
+
+            bases = [plane, plane]
+            bases.insert(axis + 3, across)
+            means = coefficients(weight / area.sqrt())
+            matrix = matrix + splines.gram(weight.movedim(-3, axis), bases) - means.mT @ means
+            target = target + coefficients(weight * found).sum(-2)
+        factor = torch.linalg.cholesky_ex(matrix).L
+        return torch.cholesky_solve(target.unsqueeze(-1), factor)[..., 0].unflatten(
+            -1, (KNOTS,) * 3
+        )
+
+
+def _foreground(lit: Tensor) -> Tensor:
+    """Above a share of the brightness at which most of the signal lies."""
+    capped = lit.minimum(20 * lit.mean(_SPACE, keepdim=True))
+    typical = capped.square().sum(_SPACE, keepdim=True) / capped.sum(_SPACE, keepdim=True).clamp(
+        min=1e-20
+    )
+    return lit > 0.2 * typical
