@@ -18,9 +18,9 @@ def main() -> None:
     for dtype in (torch.float64, torch.float32):
         x, w, y, t = torch.randn(4, 1_000_000, dtype=dtype, device=device)
         run = functools.partial(project, x, w, y, t.sign())
-        newton, companion = fastest(run, 10), fastest(functools.partial(run, "companion"), 2)
+        newton, companion = fastest(run, 10), fastest(functools.partial(run, "companion"), 10)
         rows.append(
-            [dtype, f"{1e3 * newton:.0f}", f"{1e3 * companion:.0f}", f"{companion / newton:.0f}"]
+            [dtype, f"{1e3 * newton:.0f}", f"{1e3 * companion:.0f}", f"{companion / newton:.1f}"]
         )
     print(
         hardware(device), table(["dtype", "Newton, ms", "Companion, ms", "Ratio"], rows), sep="\n\n"

@@ -6,7 +6,9 @@ Only their solver's own time counts. Ours is the whole call, and the median of s
 
 import argparse
 import functools
+import itertools
 import time
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -18,12 +20,14 @@ from torch import Tensor
 import torchbh
 from benchmarks.reference import Reference, cone_solve, hyperbolas
 from benchmarks.timing import fastest, hardware, peak_growth, table
-from torchbh.dictionaries import gaussian
+from tests.accelerator import DEVICE, accelerator
+from torchbh.dictionaries import dct, gaussian, polynomial, wavelet
 from torchbh.synthetic import sparse_problems
 
 Problem = tuple[Tensor, Tensor, Tensor, Tensor]
 Size = tuple[int, int, int, int]
 SAMPLE = 12
+SMALL: dict[str, Callable[..., Tensor]] = {"DCT": dct, "wavelet": wavelet, "polynomial": polynomial}
 PEERS: dict[str, dict[str, Any]] = {
     "ECOS": {},
     "SCS": {"eps": 1e-6},
@@ -133,6 +137,43 @@ def growth_row(name: str, small: Size, large: Size, device: str) -> list[str]:
     return [name, f"{times[1] / times[0]:.1f}", f"{peaks[1] / peaks[0]:.1f}"]
 
 
+def small_problems(device: str) -> str:
+    """Singly, where a call's fixed cost counts most."""
+    ratios = []
+    for L, (kind, make), lam in itertools.product((32, 64, 128), SMALL.items(), (None, 1.0)):
+        B, C = make(L, L // 4).double().to(device), gaussian(L, L // 2).double().to(device)
+        C = dct(L, L // 4).double().to(device) if kind == "polynomial" else C
+        for seed in range(2):
+            data = sparse_problems(B, C, 1, sparsity=3, noise=0.03 if lam else 0, seed=seed)
+            run = functools.partial(torchbh.solve, data.y, B, C, data.t, lam=lam)
+            peer = min(
+                cone_solve(data.y[0], B, C, data.t[0], lam=lam, solver=solver).seconds
+                for solver in ("ECOS", "CLARABEL") * 2
+            )
+            ratios.append(fastest(run) / peer)
+    return f"Small single problems take a median of {np.median(ratios):.1f} times the peer's time."
+
+
+def distance_to_the_limit(device: str) -> str:
+    """Host waits on the tests' pretend accelerator, and the share of matrix products."""
+    waits = []
+    for noise, lam in ((0, None), (0.05, 1.0)):
+        problem = draw(256, 140, 200, 10, "cpu", noise)
+        with accelerator() as counts:
+            moved = [v.to(DEVICE) for v in problem]
+            torchbh.solve(moved[0], moved[1], moved[2], moved[3], lam=lam)
+        waits.append(counts.waits.total())
+    run = functools.partial(torchbh.solve, *draw(256, 140, 200, 10, device))
+    with torch.profiler.profile() as profile:
+        run()
+    products = (v for v in profile.key_averages() if v.key in ("aten::mm", "aten::bmm"))
+    seconds = sum(v.self_cpu_time_total + v.self_device_time_total for v in products) / 1e6
+    return (
+        f"Host waits: {waits[0]} in the clean batch, {waits[1]} in the noisy one. The clean batch "
+        f"takes {fastest(run, 7) / seconds:.1f} times as long as its matrix products."
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
@@ -141,20 +182,20 @@ def main() -> None:
     torch.set_num_threads(arguments.threads)
     device = arguments.device
     modes: dict[str, dict[str, Any]] = {"": {}, ", compiled": {"compile": True}}
-    noisy = {"": {"lam": 1.0, "tol": 1e-6}}
+    noisy = {"": {"lam": 1.0}}
     rows = [
         *race("256 problems, L = 140, K = N = 200, S = 10", draw(256, 140, 200, 10, device), modes),
         *race("One such problem", draw(1, 140, 200, 10, device), {"": {}}),
         *race(
             "One problem, L = 500, K = N = 1,000, S = 25", draw(1, 500, 1000, 25, device), {"": {}}
         ),
-        *race(
-            "256 problems, 5% noise, slack, tol 1e-6", draw(256, 140, 200, 10, device, 0.05), noisy
-        ),
+        *race("256 problems, 5% noise, slack", draw(256, 140, 200, 10, device, 0.05), noisy),
+        *race("One such problem", draw(1, 140, 200, 10, device, 0.05), noisy),
         backward_row(device),
     ]
     heads = ["Work", "Ours, s", "Peer, s", "Ratio", "Our largest gap", "Peer's error"]
     print(f"{hardware(device)}; each peer solve on 1 thread", table(heads, rows), sep="\n\n")
+    print("", small_problems(device), distance_to_the_limit(device), sep="\n")
     growth = [
         growth_row("Batch from 256 to 2,560", (256, 140, 200, 10), (2560, 140, 200, 10), device),
         growth_row("L from 140 to 1,400", (256, 140, 200, 10), (256, 1400, 200, 10), device),

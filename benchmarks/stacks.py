@@ -10,6 +10,7 @@ import itertools
 import logging
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import skimage.data
@@ -27,7 +28,7 @@ SIDE = 128
 Method = Callable[[Picture], tuple[Picture, Picture | float]]  # (n, H, W) -> the field and dark
 
 
-def ours(images: Picture, dark: float | str = 0.0) -> tuple[Picture, Picture]:
+def ours(images: Picture, dark: Any = 0.0) -> tuple[Picture, Picture]:
     flat = torchbh.FlatField.fit(torch.from_numpy(images)[:, None], dark=dark)
     return flat.field[0].numpy(), flat.dark[0].numpy()
 
@@ -90,7 +91,9 @@ def shaded(pool: Picture, count: int, trials: int) -> Iterator[tuple[Picture, Pi
     for trial in range(trials):
         rng = np.random.default_rng([trial, count, len(pool)])
         chosen = pool[np.resize(rng.permutation(len(pool)), count)]
-        turned = np.array([np.rot90(v[:: rng.choice([-1, 1])], rng.integers(4)) for v in chosen])
+        turned = np.array(
+            [np.rot90(v[:: rng.choice([-1, 1])], int(rng.integers(4))) for v in chosen]
+        )
         field = light(rng, SIDE, SIDE)
         grain = 0.01 * turned.mean() * rng.standard_normal(turned.shape)
         yield (turned * field + grain).clip(0).astype("f"), field
@@ -117,9 +120,10 @@ def accuracy(folder: Path, trials: int) -> str:
     rows = []
     for (name, pool), count in itertools.product(scenes(folder).items(), (8, 32)):
         stacks = list(shaded(pool, count, trials))
+        families: list[list[Method]] = [[ours], *PEERS.values()]
         own, *peers = (
-            min(np.mean([error(method(v)[0], field) for v, field in stacks]) for method in methods)
-            for methods in ([ours], *PEERS.values())
+            min(float(np.mean([error(one(v)[0], field) for v, field in stacks])) for one in methods)
+            for methods in families
         )
         rows.append([name, count, *(f"{v:.3f}" for v in (own, *peers)), f"{own / min(peers):.2f}"])
     return table(["Pictures", "Count", "Ours", *PEERS, "Ours / best"], rows)

@@ -51,14 +51,14 @@ def race(name: str, problem: dict[str, Any]) -> list[str]:
     sample = range(min(4, len(problem["y"])))
     best, optima = (np.inf, "none", np.nan), on_host(solution.objective)[sample]
     for solver, limit in (("ECOS", None), ("CLARABEL", "time_limit"), ("SCS", "time_limit_secs")):
-        options = {"eps": TOL} if solver == "SCS" else {}
+        options: dict[str, Any] = {"eps": TOL} if solver == "SCS" else {}
         options |= {limit: min(600, 2 * best[0])} if limit else {}
         results = [
             cone_solve(**problem | {"y": problem["y"][i]}, solver=solver, **options) for i in sample
         ]
         error = abs([one.objective or np.nan for one in results] / optima - 1).max()
         if error <= 1e-5:
-            best = min(best, (np.mean([one.seconds for one in results]), solver, error))
+            best = min(best, (float(np.mean([one.seconds for one in results])), solver, error))
     theirs = best[0] * len(problem["y"])
     steps = str(int(solution.iterations.max()))
     return [

@@ -42,7 +42,9 @@ def dictionary(rng: np.random.Generator, kind: str, L: int, columns: int) -> Any
         case "haar":
             return dictionaries.wavelet(L, few, dtype=torch.float64).numpy()
         case "vandermonde":
-            return np.vander(np.linspace(rng.choice([-1, 0]), 1, L), min(few, rng.integers(2, 9)))
+            return np.vander(
+                np.linspace(rng.choice([-1, 0]), 1, L), min(few, int(rng.integers(2, 9)))
+            )
         case "convolution":
             away = np.minimum(np.arange(L), L - np.arange(L)) / rng.uniform(0.4, 1.5)
             return scipy.linalg.circulant(np.exp(-(away**2) / 2))

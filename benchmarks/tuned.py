@@ -1,6 +1,7 @@
 """`BranchHull.tuned` beside the exact solver: with noise, and on what it was not trained on."""
 
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,12 +18,12 @@ def errors(found: torchbh.Solution, truth: SparseProblems) -> Tensor:
     return recovery_error(found.h, found.m, truth.h, truth.m)
 
 
-def on_true_support(B: Tensor, C: Tensor, truth: SparseProblems) -> Tensor:
+def on_true_support(B: Tensor, C: Tensor, truth: SparseProblems, weights: Tensor) -> Tensor:
     """The error of alternating least squares from the truth, told where the entries are."""
 
     def fit(A: Tensor, like: Tensor, gain: Tensor) -> Tensor:
-        rows = gain[..., None] * A * (like != 0)[:, None]
-        return (rows.pinverse() @ truth.y[..., None])[..., 0]
+        rows = (weights * gain)[..., None] * A * (like != 0)[:, None]
+        return (rows.pinverse() @ (weights * truth.y)[..., None])[..., 0]
 
     m = truth.m
     for _ in range(5):
@@ -43,16 +44,17 @@ def noisy() -> str:
             (errors(torchbh.solve(data.y, B, C, data.t, lam=lam), data).median().item(), lam)
             for lam in (0.3, 0.5, 0.7, 1, 2)
         )
-        oracle = on_true_support(B, C, data).median()
-        rows.append([name, f"{tuned:.2g}", f"{exact:.2g} ({lam})", f"{oracle:.2g}"])
-    heads = ["L = 200, median error", "Tuned", "Exact (best lam)", "Least squares on the support"]
+        # The noise is in proportion to each entry, so the best weights are the reciprocals.
+        oracles = (on_true_support(B, C, data, data.y.abs() ** -n).median() for n in (0, 1))
+        rows.append([name, f"{tuned:.2g}", f"{exact:.2g} ({lam})", *(f"{v:.2g}" for v in oracles)])
+    heads = ["L = 200, median error", "Tuned", "Exact (best lam)", "Least squares", "Weighted"]
     return table(heads, rows)
 
 
 def elsewhere() -> str:
     B, C, wide, other = (gaussian(L, 100, seed=i) for i, L in enumerate((64, 64, 256, 256)))
     uneven = 10 ** torch.linspace(-1, 1, 100)
-    cases = {
+    cases: dict[str, Any] = {
         "Gaussian, 64 x 100": (B, C, 5),
         "Columns of length 0.01": (0.01 * B, 0.01 * C, 5),
         "Of length 100 in B, 0.01 in C": (100 * B, 0.01 * C, 5),

@@ -20,7 +20,7 @@ from benchmarks.timing import hardware, table
 from torchbh.synthetic.scenes import Picture
 
 
-def coil(rng: Generator, shape: tuple[int, ...], brain: Picture, strength: float) -> Picture:
+def coil(rng: Generator, shape: tuple[int, ...], brain: np.ndarray, strength: float) -> Picture:
     """The sum of a few receivers outside the head, or else a slow swell."""
     points = np.stack(np.meshgrid(*[np.linspace(-1, 1, 24)] * 3, indexing="ij"), -1)
     if rng.random() < 0.5:
@@ -38,7 +38,7 @@ def scanned(rng: Generator, volume: Picture, noise: float) -> Picture:
     return np.hypot(volume + real, imaginary)
 
 
-def n4(volume: Picture, brain: Picture, levels: int) -> Picture:
+def n4(volume: Picture, brain: np.ndarray, levels: int) -> Picture:
     """At a quarter of the resolution, as its authors advise."""
     image, mask = sitk.GetImageFromArray(volume), sitk.GetImageFromArray(brain.astype("u1"))
     corrector = sitk.N4BiasFieldCorrectionImageFilter()
@@ -51,7 +51,7 @@ def n4(volume: Picture, brain: Picture, levels: int) -> Picture:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--template", required=True)
-    template = nibabel.load(parser.parse_args().template).get_fdata(dtype="f")
+    template = nibabel.Nifti1Image.from_filename(parser.parse_args().template).get_fdata(dtype="f")
     template = np.ascontiguousarray(template / template.max())
     brain, layer = template > 0.1, torchbh.VolumeCorrection.pretrained()
 

@@ -10,7 +10,16 @@ from torch.testing import assert_close
 
 from tests.accelerator import DEVICE, accelerator
 from tests.helpers import Hidden, picture_program, problems, shaded
-from torchbh import BranchHull, ShadingCorrection, dictionaries, project, solve, synthetic
+from torchbh import (
+    BranchHull,
+    FlatField,
+    ShadingCorrection,
+    VolumeCorrection,
+    dictionaries,
+    project,
+    solve,
+    synthetic,
+)
 from torchbh.operators import DCT2, Differences, Identity
 from torchbh.presets import flatten
 from torchbh.transforms import CorrectShading
@@ -137,3 +146,13 @@ def test_the_solver_and_its_gradient(cuda, case):
 def test_the_solver_says_that_it_needs_float64():
     with accelerator(float64=False), pytest.raises(TypeError, match=r"float64.*CPU"):
         solve(torch.ones(2, device=DEVICE), Identity(2), Identity(2))
+
+
+def test_stacks_and_volumes_give_the_cpus_answers(gpu):
+    flat = FlatField.fit(IMAGES.to(DEVICE), dark="fit")
+    assert_close(flat.field.cpu(), FlatField.fit(IMAGES, dark="fit").field, rtol=1e-3, atol=1e-3)
+    layer, images = VolumeCorrection.pretrained().to(DEVICE), IMAGES.to(DEVICE)
+    gpu.reset()
+    found, _ = layer(images[:1, None]), flat(images)
+    assert not gpu.waits and not gpu.uploads
+    assert_close(found.cpu(), VolumeCorrection.pretrained()(IMAGES[:1, None]), rtol=1e-3, atol=1e-3)

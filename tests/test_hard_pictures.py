@@ -169,7 +169,7 @@ def test_evenly_lit_cells_are_nearly_unchanged(correct):
     before, after = (by_pillow(v) for v in correct("even-cells-on-black.tif")[:2])
     cells = before > 0.2 * before.max()
     gains = after[cells] / before[cells]
-    assert gains.max() / gains.min() < 1.08
+    assert abs(gains - 1).max() < 0.06
 
 
 def test_a_transparency_mask_and_a_declared_maximum_are_respected(correct, tmp_path):

@@ -95,6 +95,7 @@ def test_an_old_checkpoint_resumes_at_a_new_rate_until_a_time(tmp_path):
     stored = ROOT / "tests/stored/v1/modules"
     before = torch.load(stored / "robust.ckpt", weights_only=True)
     options = [f"--config={stored / 'robust.yaml'}", f"--ckpt_path={stored / 'robust.ckpt'}"]
+    options += [f"--trainer.default_root_dir={tmp_path}"]
     options += ["--model.lr=0.125", "--trainer.max_epochs=-1", "--trainer.max_time=00:00:00:02"]
     after = fit("robust", tmp_path, *options)
     assert after["global_step"] > before["global_step"]

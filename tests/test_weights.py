@@ -41,12 +41,17 @@ def test_pickles_and_state_dicts_of_the_first_release_give_what_they_gave():
         assert_close(stored[name](gave["image"]), gave[name], **close)
     assert stored["solution"].converged.all()
 
-    states = torch.load(folder / "state-dicts.pt", weights_only=True)
-    stored["model"][0] = ShadingCorrection.pretrained(version=1)
-    assert_close(stored["model"](gave["image"]), gave["model"], **close)
-    stored["model"][0] = ShadingCorrection.pretrained()
-    stored["model"].load_state_dict(states["model"])
-    assert_close(stored["model"](gave["image"]), gave["model"], **close)
+    for name, state in torch.load(folder / "state-dicts.pt", weights_only=True).items():
+        net = stored["networks"][name]
+        net.load_state_dict(state)
+        assert_close(net(gave["y"], gave["t"]).h, gave["h"][name], **close)
+
+    model, state = stored["model"], stored["model"].state_dict()
+    model[0] = ShadingCorrection.pretrained(version=1)
+    assert_close(model(gave["image"]), gave["model"], **close)
+    model[0] = ShadingCorrection.pretrained()
+    model.load_state_dict(state)
+    assert_close(model(gave["image"]), gave["model"], **close)
 
 
 def test_files_of_version_2_give_what_they_gave():

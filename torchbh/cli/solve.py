@@ -3,6 +3,7 @@
 import argparse
 import sys
 import warnings
+from typing import Any
 
 from torch import Tensor
 
@@ -26,7 +27,9 @@ def run(arguments: argparse.Namespace) -> int:
         for name, value in tensors.items():
             checks.finite(name, value)
     flags = {name: getattr(arguments, name) for name in ("lam", "tol", "max_iter", "norm")}
-    options = stored.arguments | tensors | {k: v for k, v in flags.items() if v is not None}
+    options: dict[str, Any] = (
+        stored.arguments | tensors | {k: v for k, v in flags.items() if v is not None}
+    )
 
     with warnings.catch_warnings(record=True, action="always", category=ConvergenceWarning) as seen:
         solution = solve(**options, progress=sys.stderr.isatty())

@@ -2,7 +2,14 @@
 
 import io
 
-from torchbh.files.formats.tiff.directory import ORIENTATION, SHORT, Directory, Layout, Source
+from torchbh.files.formats.tiff.directory import (
+    ORIENTATION,
+    SHORT,
+    Directory,
+    Layout,
+    Order,
+    Source,
+)
 from torchbh.files.page import Refusal
 
 
@@ -15,7 +22,7 @@ def parse(block: bytes) -> tuple[Directory, Layout] | None:
         return None
 
 
-def spell(directory: Directory, order: str = "<") -> bytes:
+def spell(directory: Directory, order: Order = "<") -> bytes:
     layout = Layout(order, big=False)
     packed = directory.pack(layout, len(layout.header(0)))
     return layout.header(packed.table) + packed.data

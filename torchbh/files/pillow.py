@@ -6,7 +6,8 @@ from PIL import Image
 from torchbh.files import palette
 from torchbh.files.page import Array, Model, Page
 
-_MODELS: dict[str, Model] = {"CMYK": "cmyk"} | dict.fromkeys(("RGB", "RGBA", "RGBa", "RGBX"), "rgb")
+_MODELS: dict[str, Model] = {"CMYK": "cmyk"}
+_MODELS |= dict.fromkeys(("RGB", "RGBA", "RGBa", "RGBX"), "rgb")
 _MODELS |= dict.fromkeys(("1", "L", "LA", "La", "I", "F"), "grey")
 _MODELS |= dict.fromkeys(("I;16", "I;16L", "I;16B", "I;16N"), "grey")
 

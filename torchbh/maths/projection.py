@@ -224,7 +224,7 @@ class _Nearest(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad_p: Tensor, grad_q: Tensor) -> tuple[Tensor | None, ...]:
-        return *_pull_back(*ctx.saved_tensors, grad_p, grad_q), None
+        return *_pull_back(ctx.saved_tensors, grad_p, grad_q), None
 
 
 class _NearestInEveryMode(_Nearest):
@@ -238,7 +238,7 @@ class _NearestInEveryMode(_Nearest):
     @staticmethod
     def jvp(ctx: Any, dp: Tensor, dq: Tensor, d_size: Tensor, _: None) -> tuple[Tensor, ...]:
         one, zero = torch.ones_like(dp), torch.zeros_like(dp)
-        rows = (_pull_back(*ctx.saved_tensors, *unit) for unit in ((one, zero), (zero, one)))
+        rows = (_pull_back(ctx.saved_tensors, *unit) for unit in ((one, zero), (zero, one)))
         return tuple(by_p * dp + by_q * dq + by_size * d_size for by_p, by_q, by_size in rows)
 
     @staticmethod
@@ -254,9 +254,10 @@ class _NearestInEveryMode(_Nearest):
 
 
 def _pull_back(
-    p0: Tensor, q0: Tensor, p: Tensor, q: Tensor, grad_p: Tensor, grad_q: Tensor
+    saved: Sequence[Tensor], grad_p: Tensor, grad_q: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients of p0, q0 and size, where `(p0, q0)` projects to `(p, q)`."""
+    p0, q0, p, q = saved
     length = torch.hypot(p, q)
     cos, sin = p / length, q / length  # the tangent is (cos, -sin), the normal (sin, cos)
     multiplier = ((p - p0) * sin + (q - q0) * cos) / length

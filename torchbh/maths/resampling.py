@@ -1,4 +1,4 @@
-"""Changes of size as matrix products.
+"""Changes of size as matrix products, and values between samples.
 
 On CUDA, antialiased `interpolate` fails on large pictures, and no `interpolate` but the nearest
 has a deterministic backward pass. Products have neither fault.
@@ -22,3 +22,11 @@ def tents(new: int, old: int, like: Tensor) -> Tensor:
     apart = (source - target[:, None] * (old / new)).abs() / max(1, old / new)
     weights = (1 - apart).clamp(min=0)
     return weights / weights.sum(-1, keepdim=True)
+
+
+def quantile(values: Tensor, share: float) -> Tensor:
+    """Along the first axis, leaving out NaN. `torch.nanquantile` needs float64, which MPS lacks."""
+    last = ((~values.isnan()).sum(0, keepdim=True) - 1).clamp(min=0)
+    ordered, place = values.sort(0).values, last.to(values.dtype) * share
+    below, above = (ordered.gather(0, v.long()) for v in (place.floor(), place.ceil()))
+    return below.lerp(above, place.frac())[0]

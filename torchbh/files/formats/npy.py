@@ -60,8 +60,8 @@ def writer(file: BinaryIO, name: str) -> Iterator[Callable[[Page], None]]:
     def append(page: Page) -> None:
         nonlocal count, form
         pixels = page.pixels[..., 0] if page.pixels.shape[-1] == 1 else page.pixels
-        shape, order = page.native or (None, "=")
-        pixels = pixels.astype(pixels.dtype.newbyteorder(order), copy=False)
+        shape, order = page.native if page.native else (None, None)
+        pixels = pixels.astype(pixels.dtype.newbyteorder(order or "="), copy=False)
         if form not in (None, (pixels.shape, pixels.dtype)):
             raise Refusal("its pages differ in size or type, which no array holds; write a TIFF")
         if page.model == "cmyk":

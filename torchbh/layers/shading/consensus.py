@@ -15,6 +15,7 @@ from torch.nn import functional as F
 
 from torchbh.layers.shading.field import series
 from torchbh.maths import splines
+from torchbh.maths.resampling import quantile
 
 SIDE = 64  # of the grid on which differences are taken
 KNOTS = 18
@@ -34,7 +35,7 @@ def log_field(lit: Tensor, coverage: Tensor, grids: Tensor) -> Tensor:
     # pictures that are far brighter than the rest gain nothing by it.
     area = coverage.mean(_PIXELS)
     level = lit.mean(_PIXELS) / area.clamp(min=1e-9)
-    level = (level / level.quantile(0.9).clamp(min=1e-3 * level.max() + 1e-30)).clamp(max=1)
+    level = (level / quantile(level, 0.9).clamp(min=1e-3 * level.max() + 1e-30)).clamp(max=1)
     stretch = series(SIDE, grids.shape[-1], grids)
     start = stretch @ torch.tensordot(_shares(area * level**2), grids, 1) @ stretch.T
 
@@ -78,7 +79,7 @@ def _independent(logs: Tensor, trust: Tensor, votes: Tensor) -> Tensor:
     detail = (logs.diff(dim=-2).diff(dim=-1) * (trust[:, 1:, 1:] * trust[:, :-1, :-1])).flatten(1)
     detail = F.normalize(detail, dim=1)
     alike = (detail @ detail.T).square().maximum(torch.ones_like(votes).diag())
-    return 1 / (votes @ alike @ votes).clamp(min=1 / len(votes))
+    return 1 / (votes[:, None] * alike * votes).sum().clamp(min=1 / len(votes))
 
 
 def _ends(values: Tensor, step: int, dim: int) -> tuple[Tensor, Tensor]:

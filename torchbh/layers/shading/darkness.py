@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbh.maths import splines
-from torchbh.maths.resampling import resize
+from torchbh.maths.resampling import quantile, resize
 
 _PIXELS = (-2, -1)
 
@@ -19,7 +19,7 @@ def level(values: Tensor) -> Tensor:
     At each pixel the floor is d + a x, and the height of the pictures above it is b x. So d is
     what must be taken from the floor for it to vary, in proportion, as much as the height does.
     """
-    floor = values.nanquantile(0.05, 0)
+    floor = quantile(values, 0.05)
     heights = [(half - floor).clamp(min=0).nanmean(0) for half in _halves(values)]
     maps = torch.stack([floor, *heights])
     weight = resize(maps.isfinite().all(0).to(maps.dtype), 6, 6)
@@ -28,20 +28,21 @@ def level(values: Tensor) -> Tensor:
     means = (weight * maps).sum(_PIXELS)
     low, first, second = maps / means.clamp(min=1e-30)[:, None, None] - 1
     lit_share = (weight * low * low).sum() / (weight * first * second).sum().clamp(min=1e-12)
-    least = floor.nanquantile(0.02).nan_to_num(0)
+    least = quantile(floor.flatten(), 0.02).nan_to_num(0)
     return (means[0] * (1 - lit_share.sqrt())).minimum(least).clamp(min=0)
 
 
 def pattern(values: Tensor, field: Tensor) -> Tensor:
     """What the floor holds beside a multiple of the field, such as stray light. Its mean is 0."""
-    floors = torch.stack([half.nanquantile(0.1, 0) for half in _halves(values)])
+    floors = torch.stack([quantile(half, 0.1) for half in _halves(values)])
     known = floors.isfinite().all(0)
     floors = torch.where(known, floors, 0)
     rest = floors - known * field * floors.sum(_PIXELS, True) / (known * field).sum().clamp(
         min=1e-9
     )
     basis = splines.basis(len(field), 12, field)
-    first, second = splines.along_axes(rest, [basis @ torch.linalg.pinv(basis)] * 2)
+    onto = basis @ torch.linalg.solve_ex(basis.T @ basis, basis.T).result
+    first, second = splines.along_axes(rest, [onto] * 2)
     both = (first + second) / 2
     agreement = (first * second).sum() / both.square().sum().clamp(min=1e-30)
     return agreement.clamp(0, 1) ** 4 * both

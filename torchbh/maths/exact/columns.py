@@ -9,17 +9,17 @@ from torchbh.operators import Linear, adjoint, apply
 
 
 class Columns(NamedTuple):
-    """The columns `index` (n, k) of the dense matrix A; without an index, the whole of any map.
+    """The `chosen` columns (n, k) of the dense matrix A; without a choice, the whole of any map.
 
     Products go through the whole of A: one large product beats n small ones.
     """
 
     A: Linear
-    index: Tensor | None = None
+    chosen: Tensor | None = None
 
     @property
     def width(self) -> int:
-        return (self.A if self.index is None else self.index).shape[-1]
+        return (self.A if self.chosen is None else self.chosen).shape[-1]
 
     @property
     def dense(self) -> bool:
@@ -33,23 +33,23 @@ class Columns(NamedTuple):
 
     def pick(self, z: Tensor) -> Tensor:
         """The chosen entries of a full vector."""
-        return z if self.index is None else z.expand(len(self.index), -1).gather(-1, self.index)
+        return z if self.chosen is None else z.expand(len(self.chosen), -1).gather(-1, self.chosen)
 
     def spread(self, z: Tensor) -> Tensor:
         """The full vector, with zeros elsewhere."""
-        if self.index is None:
+        if self.chosen is None:
             return z
-        return z.new_zeros(len(z), self.A.shape[-1]).scatter_(-1, self.index, z)
+        return z.new_zeros(len(z), self.A.shape[-1]).scatter_(-1, self.chosen, z)
 
     def select(self, rows: Tensor | slice) -> "Columns":
         """For the problems with these indices."""
         A = self.A[rows] if isinstance(self.A, Tensor) and self.A.ndim == 3 else self.A
-        return Columns(A, None if self.index is None else self.index[rows])
+        return Columns(A, None if self.chosen is None else self.chosen[rows])
 
     def transposed(self, dtype: torch.dtype) -> Tensor:
         """The dense columns as rows: (n, k, L), or (k, L) if all problems share them."""
         assert isinstance(self.A, Tensor)
-        rows, index = self.A.mT.to(dtype).contiguous(), self.index
+        rows, index = self.A.mT.to(dtype).contiguous(), self.chosen
         if index is None:
             return rows
         if rows.ndim == 3:

@@ -97,7 +97,7 @@ def cold_start(space: Space, reach: Tensor | float) -> Variables:
     """On the central path at `mu = reach^2`, with `z = 0`. The optimum should lie within reach."""
     y, weight = space.problem.y, space.weights()
     zero, reach = torch.zeros_like(y), reach * torch.ones_like(y[:, :1])
-    z = space.join(*(y.new_zeros(len(y), A.width) for A in (space.B, space.C)), zero)
+    z = space.join(y.new_zeros(len(y), space.B.width), y.new_zeros(len(y), space.C.width), zero)
     side = y.abs().sqrt() + reach
     return _centred(
         space, z, torch.zeros_like(weight), Hulls(side, side, zero, zero, zero), reach**2
@@ -182,8 +182,8 @@ def _error(space: Space, now: Variables) -> Tensor:
     primal = ((p - hulls.p).abs() / hulls.p + (q - hulls.q).abs() / hulls.q) * r.sign()
     primal = primal + (hulls.p - p).clamp(min=0) / hulls.p.amax(-1, True)
     dual = (space.E_adjoint(hulls.a, hulls.b) - space.Q_adjoint(now.g)).abs()
-    excused = map(pull_rounding, space.lengths(), (hulls.a, hulls.b))
-    dual = dual - space.join(*excused, torch.zeros_like(r))
+    of_B, of_C = map(pull_rounding, space.lengths(), (hulls.a, hulls.b))
+    dual = dual - space.join(of_B, of_C, torch.zeros_like(r))
     gap = now.complementarity(r).abs() / (2 * r * hulls.c).sum(-1, True).abs()
     return gap + primal.amax(-1, True) + dual.amax(-1, True).relu() / now.g.abs().amax(-1, True)
 

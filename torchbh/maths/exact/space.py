@@ -102,7 +102,7 @@ class Space(NamedTuple):
     def select(self, rows: Tensor | slice) -> "Space":
         """The problems with these indices."""
         problem = self.problem.select(rows)
-        indices = (None if A.index is None else A.index[rows] for A in (self.B, self.C))
+        indices = (None if A.chosen is None else A.chosen[rows] for A in (self.B, self.C))
         return Space(problem, *map(Columns, problem[:2], indices))
 
     def chunks(self) -> list[slice]:

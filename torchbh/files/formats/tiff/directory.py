@@ -3,12 +3,13 @@
 import builtins
 import dataclasses
 import struct
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, Literal, NamedTuple
 
 import numpy as np
 
 from torchbh.files.page import Array, Refusal
 
+Order = Literal["<", ">"]
 BYTE, ASCII, SHORT, LONG, RATIONAL, UNDEFINED = 1, 2, 3, 4, 5, 7
 DOUBLE, IFD, LONG8, IFD8 = 12, 13, 16, 18
 _DTYPES = {1: "u1", 2: "u1", 3: "u2", 4: "u4", 5: "2u4", 6: "i1", 7: "u1", 8: "i2", 9: "i4"}
@@ -20,7 +21,7 @@ _DEEPEST = 4
 
 
 class Layout(NamedTuple):
-    order: str  # "<" or ">"
+    order: Order
     big: bool
 
     @property

@@ -19,7 +19,7 @@ JSON_TAG = 51123
 
 class Blocks(NamedTuple):
     summary: bytes
-    index: Array  # rows of channel, slice, frame, position and the offset of the directory
+    rows: Array  # of the index: channel, slice, frame, position and the offset of the directory
     others: list[bytes]  # the display settings and the comments, each with its own header
 
     def planes(self, offsets: list[int]) -> dict[int, Plane]:
@@ -27,9 +27,9 @@ class Blocks(NamedTuple):
             found = re.search(rb'"%s"\s*:\s*"?(\d+)' % key, self.summary)
             return int(found[1]) if found else 0
 
-        channels = max(number(b"Channels"), int(self.index[:, 0].max(initial=0)) + 1)
+        channels = max(number(b"Channels"), int(self.rows[:, 0].max(initial=0)) + 1)
         bits = number(b"BitDepth") or None
-        known = {at: Place(c, channels, z, p) for c, z, _, p, at in self.index.tolist()}
+        known = {at: Place(c, channels, z, p) for c, z, _, p, at in self.rows.tolist()}
         return {n: Plane(known[at], bits) for n, at in enumerate(offsets) if at in known}
 
 
@@ -58,7 +58,7 @@ def begin(file: BinaryIO, order: str, blocks: Blocks) -> Callable[[dict[int, int
     file.write(bytes(32) + blocks.summary)
 
     def finish(moved: dict[int, int]) -> None:
-        rows = [(*row[:4], moved[row[4]]) for row in blocks.index.tolist() if row[4] in moved]
+        rows = [(*row[:4], moved[row[4]]) for row in blocks.rows.tolist() if row[4] in moved]
         index = (
             struct.pack(f"{order}II", _INDEX, len(rows)) + np.array(rows, f"{order}u4").tobytes()
         )

@@ -10,7 +10,15 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION
 
-from torchbh.files.formats.tiff.directory import LONG, LONG8, SHORT, Directory, Layout, Source
+from torchbh.files.formats.tiff.directory import (
+    LONG,
+    LONG8,
+    SHORT,
+    Directory,
+    Layout,
+    Order,
+    Source,
+)
 from torchbh.files.page import Array, Refusal
 
 WIDTH, HEIGHT, BITS, COMPRESSED, PHOTOMETRIC, SAMPLES = 256, 257, 258, 259, 262, 277
@@ -23,7 +31,7 @@ _FAX = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4)
 _KEPT = {COMPRESSION[name] for name in ("NONE", "LZW", "DEFLATE", "PACKBITS", "LZMA", "ZSTD")}
 _KEPT |= {COMPRESSION.ADOBE_DEFLATE}
 
-Segment = bytes | memoryview
+Segment = bytes | bytearray | memoryview
 
 
 def extents(directory: Directory) -> list[tuple[int, int]]:
@@ -76,7 +84,7 @@ def keeps(compression: int) -> bool:
     return compression in _KEPT
 
 
-def encode(samples: Array, bits: int, directory: Directory, order: str) -> list[Segment]:
+def encode(samples: Array, bits: int, directory: Directory, order: Order) -> list[Segment]:
     """Code (H, W, samples) as the directory's old pixels were, and make its tags agree."""
     (height, width, count), kind = samples.shape, samples.dtype.kind
     compression = directory.number(COMPRESSED, 1)

@@ -20,6 +20,7 @@ from torchbh.files.formats.tiff.directory import (
     LEVELS,
     Directory,
     Layout,
+    Order,
     Source,
 )
 from torchbh.files.page import Array, Model, Page, Place, Refusal, check_size
@@ -241,7 +242,7 @@ def _sort_tags(directory: Directory, page: Page) -> None:
         page.notes.append("the EXIF maker note has moved, so offsets inside it may be stale")
 
 
-def _understand(directory: Directory, page: Page, order: str) -> None:
+def _understand(directory: Directory, page: Page, order: Order) -> None:
     page.orientation = directory.orientation
     page.icc, page.xmp = directory.bytes(ICC) or None, directory.bytes(XMP) or None
     sizes, unit = [directory.get(code) for code in (282, 283)], directory.number(296, 2)
@@ -291,7 +292,7 @@ def _is_mosaic(directory: Directory) -> bool:
 
 
 def _name(code: int) -> str:
-    name = tifffile.TIFF.TAGS.get(code)
+    name = tifffile.TIFF.TAGS.get(code, "")
     return f"{name} ({code})" if name else str(code)
 
 
