@@ -3,11 +3,12 @@
 import re
 import runpy
 import shlex
-import shutil
 
+import nibabel
 import numpy as np
 import pytest
 import scipy.io
+import tifffile
 from PIL import Image
 
 from tests.helpers import ROOT, problems, python, shaded
@@ -22,8 +23,14 @@ def workspace(tmp_path, monkeypatch):
     """A folder with the files that the examples name."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    shutil.copytree(ROOT / "configs", "configs")
-    (tmp_path / "scans").mkdir()
+    for name in ("scans", "plate"):
+        (tmp_path / name).mkdir()
+    grey = (200 * shaded(channels=1)[..., 0] + 30).astype("u2")
+    for name in ("plate/a.tif", "plate/b.tif", "z-stack.tif"):
+        tifffile.imwrite(name, np.stack([grey, grey[::-1]]))
+    tifffile.imwrite("blank.tif", grey)
+    tifffile.imwrite("dark.tif", grey // 10)
+    nibabel.Nifti1Image(np.dstack([grey] * 5), np.eye(4)).to_filename("head.nii.gz")
     for name in ("photo.jpg", "cells.tif", "well.png", "scans/a.png", "scans/b.tif"):
         Image.fromarray((255 * shaded()).astype(np.uint8)).save(name)
     B, C, data = problems()
@@ -41,7 +48,10 @@ def test_examples_run(page, workspace):
             exec(compile(code, str(page), "exec"), names)
             continue
         for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines()):
-            if program == "torchbh":
+            if arguments[:1] == ["train"]:  # Lightning changes the state of its process
+                done = python("-m", program, *arguments, cwd=workspace)
+                assert done.returncode == 0, done.stderr
+            elif program == "torchbh":
                 assert main(arguments) == 0
             elif program in ("python", "torchrun"):
                 done = python(
@@ -68,7 +78,7 @@ def run(script, monkeypatch, *arguments):
     runpy.run_path(str(ROOT / script), run_name="__main__")
 
 
-@pytest.mark.parametrize("name", ["phase_portrait", "noise", "images", "l1_versus_l2"])
+@pytest.mark.parametrize("name", ["phase_portrait", "noise", "images", "l1_versus_l2", "beyond"])
 def test_paper_experiments_write_their_figures(name, workspace, monkeypatch):
     run(f"benchmarks/paper/{name}.py", monkeypatch, "--quick")
     assert len(list(workspace.glob("results/*.png"))) == 1
@@ -89,3 +99,8 @@ def test_the_certified_page_is_even(workspace, monkeypatch, capsys):
     run("docs/examples/certified_page.py", monkeypatch)
     before, after = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))
     assert before > 15 and after < 3
+
+
+def test_the_mosaic_gets_its_vignette(workspace, monkeypatch, capsys):
+    run("docs/examples/mosaic.py", monkeypatch)
+    assert float(capsys.readouterr().out.split()[-1]) < 0.03

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torchbh.maths.step import Program, Scalar, Setting, State, Tightening, step
+from torchbh.maths.step import Iterate, Program, Scalar, Setting, State, Tightening, step
+from torchbh.operators import DCT2, Differences, Identity
 
 _LOG_LIMIT = 15.0  # keeps products and ratios of the factors finite and non-zero in float32
 _STABLE_RELAXATION = 1.7  # ADMM converges below 2
@@ -95,9 +96,13 @@ def _layers(base: tuple[Setting, ...], logs: Tensor, tightening: Tensor | None) 
         pull[:, 0].sigmoid(), focus.clamp(max=_LOG_LIMIT).exp(), memory.sigmoid(), strict=True
     )
     return [
-        Layer(one, Tightening(pull, focus.unbind(), memory.unbind()))
+        Layer(one, Tightening(pull.clone(), _entries(focus), _entries(memory)))
         for one, (pull, focus, memory) in zip(settings, rows, strict=True)
     ]
+
+
+def _entries(row: Tensor) -> tuple[Tensor, ...]:
+    return tuple(value.clone() for value in row.unbind())  # copies: see `_apart`
 
 
 def _first_tightening(num_layers: int, blocks: int) -> Tensor:
@@ -115,9 +120,35 @@ def paper_settings(rho: float, lam: Scalar | None) -> tuple[Setting, ...]:
 
 def unroll(program: Program, state: State, layers: Sequence[Layer], *, checkpointed: bool) -> State:
     """Run one step for each entry of `layers`."""
+    advance = step
+    if not checkpointed and _can_compile_once(program):
+        state, advance = _apart(state), _step_compiled_once
     for layer in layers:
         if checkpointed and torch.is_grad_enabled():
             state = checkpoint(step, program, state, *layer, use_reentrant=False)
         else:
-            state = step(program, state, *layer)
+            state = advance(program, state, *layer)
     return state
+
+
+def _can_compile_once(program: Program) -> bool:
+    """A user's own operator or parameters may share memory, which a compiled region forbids."""
+    if not torch.compiler.is_compiling() or torch.compiler.is_exporting():
+        return False
+    maps = [A for block in program.blocks for A in (block.A, block.Q)]
+    return all(type(A) in (Tensor, Identity, DCT2, Differences) for A in maps)
+
+
+@torch.compiler.nested_compile_region
+def _step_compiled_once(
+    program: Program,
+    state: State,
+    settings: tuple[Setting, ...],
+    tightening: Tightening | None = None,
+) -> State:
+    return _apart(step(program, state, settings, tightening))
+
+
+def _apart(state: State) -> State:
+    """A compiled region takes and gives no tensor twice, as an identity map would have it."""
+    return tuple(Iterate(*[value.clone() for value in block]) for block in state)
