@@ -122,9 +122,9 @@ def test_batches_broadcast():
     assert solve(y.expand(0, 10), B[0], C[0, 0]).h.shape == (0, 12)
 
 
-@pytest.mark.parametrize("max_iter", [3, 62])
-def test_running_out_of_iterations_is_said(max_iter):
-    B, C, data = problems(noise=0.1)
+@pytest.mark.parametrize(("count", "max_iter"), [(4, 3), (200, 3), (200, 92)])
+def test_running_out_of_iterations_is_said(count, max_iter):
+    B, C, data = problems(noise=0.1, count=count)
     with pytest.warns(ConvergenceWarning, match="raise max_iter"):
         solution = solve(data.y, B, C, data.t, lam=1.0, max_iter=max_iter)
     assert (solution.status == Status.MAX_ITER).all() and (solution.iterations == max_iter).all()
@@ -183,3 +183,14 @@ def test_the_step_compiles_once():
 def test_bad_arguments_are_named(change, error, message):
     with pytest.raises(error, match=message):
         solve(**{"y": torch.ones(3), "B": torch.eye(3), "C": torch.eye(3)} | change)
+
+
+@pytest.mark.parametrize("clean", [0, 3, 200])
+def test_a_large_batch_gets_the_optima_of_its_single_problems(clean):
+    B, C, data = problems(count=200)
+    y = torch.cat([data.y[clean:] * (1 + 0.05 * torch.randn(200 - clean, 60)), data.y[:clean]])
+    t = data.t.roll(-clean, 0)
+    together = solve(y, B, C, t, lam=1.0)
+    assert together.converged.all()
+    for i in (0, 100, 199):
+        assert_close(solve(y[i], B, C, t[i], lam=1.0).objective, together.objective[i])

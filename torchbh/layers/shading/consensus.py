@@ -22,6 +22,7 @@ KNOTS = 18
 STEPS = {2: 5.0, 5: 6.0, 12: 8.0, 28: 3.0}  # and their weights
 SCATTER = 0.03  # differences of log w well below this count as squares
 POWER = 4 / 3  # a difference e has the weight (e^2 + SCATTER^2) ** -POWER
+BOLDNESS = 1.12  # on one picture the layer holds back, which the mean of many need not
 ROUNDS = 6
 STIFFNESS, RESTRAINT = 0.6, 3.0  # the prices of the refinement's third differences, and of its size
 DIM = 0.05  # of a picture's mean: below it, a pixel's logarithm is mostly noise
@@ -37,7 +38,7 @@ def log_field(lit: Tensor, coverage: Tensor, grids: Tensor) -> Tensor:
     level = lit.mean(_PIXELS) / area.clamp(min=1e-9)
     level = (level / quantile(level, 0.9).clamp(min=1e-3 * level.max() + 1e-30)).clamp(max=1)
     stretch = series(SIDE, grids.shape[-1], grids)
-    start = stretch @ torch.tensordot(_shares(area * level**2), grids, 1) @ stretch.T
+    start = BOLDNESS * stretch @ torch.tensordot(_shares(area * level**2), grids, 1) @ stretch.T
 
     scenes = lit / start.exp()
     scenes = scenes / (scenes.mean(_PIXELS) / area.clamp(min=1e-9)).clamp(min=1e-30)[:, None, None]

@@ -23,7 +23,7 @@ from torchbh.operators import is_identity
 # Finite, so that the system stays definite where more constraints are active than there are
 # unknowns, as at exact recovery. Terms away from zero get its inverse, in case there are fewer.
 STIFFNESS = 1e8
-NEWTON_STEPS = 4
+NEWTON_STEPS = 8  # all on one factor, so each is cheap and gains only a few digits
 
 
 class ActiveSet:

@@ -25,6 +25,7 @@ from torchbh.maths.projection import Branches, project_pair
 
 MAX_STEPS = 120
 PRECISE = 1e-7  # below this gap, rounding shows and is worth extra work
+ROUGH_STEPS = 6  # which are too far from the end for that
 PATIENCE = 6  # steps without progress near the end, after which a problem is given up
 
 
@@ -69,7 +70,7 @@ def interior_point(
     best = _Record(now.z, *now.hulls[2:4], now.g, damping + torch.inf, torch.zeros_like(damping))
     results = _Record(*(v.clone() for v in best))
     for count in range(1, MAX_STEPS + 1):
-        now, failed = _step(space, now, damping, precise=aim < PRECISE)
+        now, failed = _step(space, now, damping, precise=count > ROUGH_STEPS and aim < PRECISE)
         damping = torch.where(failed, 100 * damping, damping)
         error = _error(space, now)
         latest = (now.z, *now.hulls[2:4], now.g, error, torch.full_like(error, count))
@@ -106,12 +107,12 @@ def cold_start(space: Space, reach: Tensor | float) -> Variables:
 
 def warm_start(space: Space, point: Point) -> Variables:
     """A trusted point, pushed a little way into the interior."""
-    shift, keep = 0.03, 0.95
+    shift, keep = 0.01, 0.99
     (z, g), weight, size = space.pack(point), space.weights(), space.problem.y.abs()
     p, q = _sides(space, z)
     q, p = project_pair(q, p, Branches.of(size, torch.ones_like(size)), 1, "newton")
     p, q, a, b = p + shift, q + shift, keep * point.a.clamp(min=0), keep * point.b.clamp(min=0)
-    mu = 0.01 * (a * p + b * q).mean(-1, keepdim=True) + 1e-3
+    mu = 3e-3 * (a * p + b * q).mean(-1, keepdim=True) + 3e-4
     hulls = Hulls(p, q, a, b, (a * b).sqrt() * size.sign())
     return _centred(space, z, keep * g.clamp(-weight, weight), hulls, mu)
 

@@ -41,6 +41,7 @@ def polish(problem: Problem, point: Point, support: tuple[Tensor, Tensor]) -> Po
     (h, m, _), (p, q) = fit.space.split(z), fit.space.E(z)
     xi = torch.where(point.xi == 0, 0, problem.st * (problem.y.abs() / p - q))
     point = balance(problem, point._replace(h=B.spread(h), m=C.spread(m), xi=xi))
+    fit.rebalance(point.h.norm(dim=-1, keepdim=True) / h.norm(dim=-1, keepdim=True))
 
     p, q = problem.sides(point.h, point.m, point.xi)
     nu = weight if problem.lam is None else torch.where(xi == 0, weight, problem.lam / p)
@@ -56,39 +57,44 @@ class _Fit:
 
     def __init__(self, space: Space, free: Tensor) -> None:
         self.space, self.free = space, free
-        self.columns = space.B.transposed(torch.float32), space.C.transposed(torch.float32)
+        parts = [A.transposed(torch.float32) for A in (space.B, space.C)]
+        self.columns = torch.cat(parts, 1).mul_(free.float()[..., None])
+        self.jacobian = torch.empty_like(self.columns)
+
+    def rebalance(self, c: Tensor) -> None:
+        """At `(c h, m / c)` the columns of J are only scaled, so the last factor still serves."""
+        h, m, xi = self.space.split(self.free)
+        self.free = self.space.join(h * c, m / c, xi)
 
     def primal(self, z: Tensor, weight: Tensor) -> Tensor:
         """Gauss-Newton: `J^T W J dz = J^T W (|y| - p q)`."""
         size, (p, q) = self.space.problem.y.abs(), self.space.E(z)
         for reuses in _STEPS_PER_FACTOR:
-            factor = self._factorise(p, q, weight)
+            self._factorise(p, q, weight)
             for _ in range(reuses):
                 residual = weight * (size - p * q)
-                z = z + self._solve(factor, self.space.E_adjoint(residual * q, residual * p))
+                z = z + self._solve(self.space.E_adjoint(residual * q, residual * p))
                 p, q = self.space.E(z)
         return z
 
     def dual(self, z: Tensor, p: Tensor, q: Tensor, nu: Tensor, weight: Tensor) -> Tensor:
         """The least change of nu that makes its pull, `J^T nu`, equal sign(z) on the support and
         less than 1 on the other columns of the space."""
-        factor = self._factorise(p, q, weight)
         for _ in range(_DUAL_STEPS):
             pull = self.space.E_adjoint(nu * q, nu * p)
             target = torch.where(z == 0, pull.clamp(-0.97, 0.97), z.sign())
-            dp, dq = self.space.E(self._solve(factor, target - pull))
+            dp, dq = self.space.E(self._solve(target - pull))
             nu = (nu + weight * (dp * q + dq * p)).clamp(min=0)
         return nu
 
-    def _factorise(self, p: Tensor, q: Tensor, weight: Tensor) -> Cholesky:
-        problem, root, free = self.space.problem, weight.sqrt(), self.free.float()
-        slopes = (root * q * problem.t, root * p * problem.st)
-        jacobian = torch.cat(
-            [A * s.float()[:, None] for A, s in zip(self.columns, slopes, strict=True)], 1
-        )
-        gram = (jacobian @ jacobian.mT).mul_(free[:, None]).mul_(free[..., None])
-        gram.diagonal(dim1=-2, dim2=-1).mul_(1 + _DAMPING).add_(1 - free)
-        return Cholesky(gram)
+    def _factorise(self, p: Tensor, q: Tensor, weight: Tensor) -> None:
+        problem, root, K = self.space.problem, weight.sqrt(), self.space.B.width
+        for part, slope in ((slice(K), q * problem.t), (slice(K, None), p * problem.st)):
+            scale = (root * slope).float()[:, None]
+            torch.mul(self.columns[:, part], scale, out=self.jacobian[:, part])
+        gram = self.jacobian @ self.jacobian.mT
+        gram.diagonal(dim1=-2, dim2=-1).mul_(1 + _DAMPING).add_(1 - self.free.float())
+        self.factor = Cholesky(gram)
 
-    def _solve(self, factor: Cholesky, rhs: Tensor) -> Tensor:
-        return factor.solve((self.free * rhs)[:, None])[:, 0]
+    def _solve(self, rhs: Tensor) -> Tensor:
+        return self.free * self.factor.solve((self.free * rhs)[:, None])[:, 0]

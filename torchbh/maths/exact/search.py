@@ -29,8 +29,14 @@ class Round(NamedTuple):
 
 # A small rho finds the support soonest; a larger one then settles the duals.
 DENSE_ROUNDS = (Round(14, 1.0, 0.1), Round(18, 2.0, 0.02), Round(28, 4.0, 0.005))
+LAST_ROUND = Round(30, 8.0)  # sharpens the support for a smaller working set
 MATRIX_FREE_ROUND = Round(50, 4.0)
-WORKING_SETS = (0.5, 1.0)  # columns of each dictionary, as shares of L, before all are used
+WORKING_SETS = (0.42, 0.6, 1.0)  # columns of each dictionary, as shares of L, before all are used
+# Below about LARGE_WORK, the number of tensor operations sets the time. A Newton step on all the
+# columns then costs as much as a few ADMM iterations, and does far more.
+SMALL_WORK, LARGE_WORK = 4e6, 1e8
+CPU_GROUP = 128
+TRIAL = 8  # problems that are polished first, to see whether the data are clean
 REACHES = (1.0, 1e6)  # of cold starts. Short columns can put the optimum very far away.
 
 
@@ -56,12 +62,7 @@ class Search:
         if self.problem.matrix_free:
             self._matrix_free(projection, compiled)
         else:
-            if self.problem.dense:
-                self._dense(projection, compiled)
-            else:
-                self._rule_out_infeasible()
-            for reach in (None,) * (warm or self.problem.dense) + REACHES:
-                self._interior_point(reach=reach)
+            self._with_newton_steps(warm, projection, compiled)
             self.status[self._open()] = Status.STALLED.value
 
         # A problem that never got a feasible point returns its last iterate.
@@ -69,22 +70,43 @@ class Search:
         if len(rows := uncertified.nonzero()[:, 0]):
             self._offer(rows, take(self.latest, rows))
 
+    def _with_newton_steps(self, warm: bool, projection: str, compiled: bool) -> None:
+        reaches: tuple[float | None, ...] = (None,) * warm + REACHES
+        if self.problem.dense and (self.problem.lam is None or self._work() >= LARGE_WORK):
+            self._dense(projection, compiled)
+            reaches = (None, *REACHES)
+        else:
+            if self.problem.dense:  # small, and likely to be noisy and feasible
+                self._interior_point(reach=reaches[0])
+                reaches = reaches[1:]
+            self._rule_out_infeasible()
+        for reach in reaches:
+            self._interior_point(reach=reach)
+
     def _dense(self, projection: str, compiled: bool) -> None:
         """ADMM finds the likely support, and with it either the answer or a small working set."""
-        self.problem, spent = self.problem.factorised(), 0
-        for plan in DENSE_ROUNDS:
+        self.problem, spent, work = self.problem.factorised(), 0, self._work()
+        rounds: tuple[Round, ...] = (*DENSE_ROUNDS, LAST_ROUND)
+        if work < LARGE_WORK:
+            rounds = DENSE_ROUNDS[: 1 if work < SMALL_WORK else 3]
+        for plan in rounds:
             if not len(rows := self._open()):
                 return
             problem, point = self._admm(rows, plan, spent, projection, compiled)
-            if problem.sparse_h:
+            if problem.sparse_h and plan.misfit:
                 self._polish(rows, problem, point, plan)
             if spent == 0:
                 self._rule_out_infeasible()
             spent += plan.iterations
         L, widest = self.problem.y.shape[-1], max(v.shape[-1] for v in self.latest[:2])
         for size in (math.ceil(share * L) + 4 for share in WORKING_SETS):
-            if size < widest and self.problem.norm == "l1":
+            if size < widest and self.problem.norm == "l1" and work >= LARGE_WORK:
                 self._interior_point(size=size)
+
+    def _work(self) -> int:
+        """About the multiplications in one Newton step of the batch, with dense maps."""
+        (n, L), unknowns = self.problem.y.shape, sum(v.shape[-1] for v in self.latest[:2])
+        return n * unknowns**2 * (L + unknowns // 3)
 
     def _matrix_free(self, projection: str, compiled: bool) -> None:
         """ADMM alone. The certificate of a general P is dear, so it is asked ever more rarely."""
@@ -124,25 +146,38 @@ class Search:
         point, gap = certify(self.problem.select(rows), candidate)
         certified = (gap <= self.problem.tol) & (self.status[rows] != Status.INFEASIBLE.value)
         better = (gap <= self.gap[rows]) & (point.h.sum(-1) + point.m.sum(-1)).isfinite()
-        chosen = better.nonzero()[:, 0]
-        put((*self.best, self.gap), rows[chosen], (*take(point, chosen), gap[chosen]))
-        self.status[rows[certified]] = Status.CONVERGED.value
+        for kept, new in zip(self.best, point, strict=True):
+            kept[rows] = torch.where(better[:, None], new, kept[rows])
+        self.gap[rows] = torch.where(better, gap, self.gap[rows])
+        self._settle(rows, certified, Status.CONVERGED)
+
+    def _settle(self, rows: Tensor, where: Tensor, status: Status) -> None:
+        """Boolean indexing would wait for the device."""
+        self.status[rows] = self.status[rows].masked_fill(where, status.value)
 
     def _rule_out_infeasible(self) -> None:
         if len(rows := (self.status == Status.MAX_ITER.value).nonzero()[:, 0]):
             proved = infeasible(self.problem.select(rows), take(self.latest, rows))
-            self.status[rows[proved]] = Status.INFEASIBLE.value
+            self._settle(rows, proved, Status.INFEASIBLE)
 
     def _polish(self, rows: Tensor, problem: Problem, point: Point, plan: Round) -> None:
         """The support is what the soft threshold lets through, or nearly does."""
         pull_h, pull_m = problem.pulls(point.a, point.b)
         h = (point.h * plan.rho / 2 + pull_h).abs() > 0.9
         m = (point.m * plan.rho / 2 + pull_m).abs() > 0.9
-        small = torch.maximum(h.sum(-1), m.sum(-1)) <= problem.y.shape[-1] / 4
-        promising = small & (_misfit(problem, point) < plan.misfit)
-        if len(chosen := promising.nonzero()[:, 0]):
-            support = h[chosen], m[chosen]
-            self._offer(rows[chosen], polish(problem.select(chosen), take(point, chosen), support))
+        sizes = torch.maximum(h.sum(-1), m.sum(-1))
+        promising = (sizes <= problem.y.shape[-1] / 4) & (_misfit(problem, point) < plan.misfit)
+        candidates = promising.nonzero()[:, 0]
+        trial = TRIAL * (problem.lam is not None and len(candidates) > 4 * TRIAL)
+        rest = candidates[trial:]
+        # A CPU is quicker on groups that fit its cache, each as narrow as its own supports.
+        groups = rest[sizes[rest].argsort()].split(CPU_GROUP) if rest.is_cpu else [rest]
+        for number, chosen in enumerate([candidates[:trial], *groups]):
+            if len(chosen):
+                support, these = (h[chosen], m[chosen]), rows[chosen]
+                self._offer(these, polish(problem.select(chosen), take(point, chosen), support))
+                if number == 0 and not (self.status[these] == Status.CONVERGED.value).any():
+                    return
 
     def _interior_point(self, *, size: float = math.inf, reach: float | None = None) -> None:
         """On `size` columns of each dictionary: cold if `reach` is given, else from `latest`."""

@@ -12,7 +12,8 @@ each of its log2(blocks) levels is a few batched products, on any device.
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
+
+from torchbh.maths.exact.newton.dense import Cholesky
 
 _NEGLIGIBLE = 1e-100  # couplings die away exponentially, and denormal numbers are slow
 
@@ -24,16 +25,25 @@ class Banded:
         self.place, self.width, self.blocks = place, width, -(-len(place) // width)
         rows, columns = place[rows], place[columns]
         block, below = columns // width, rows // width - columns // width
-        slots = ((below * self.blocks + block) * width + rows % width) * width + columns % width
+        across, down = columns % width, rows % width
+        # On a picture each pixel meets just one in the next row, so S is diagonal: one column.
+        self.links = 1 if bool((across == down)[below > 0].all()) else width
+        self.sizes = [self.blocks * width**2, self.blocks * width * self.links, 1]
+        in_D = (block * width + down) * width + across
+        in_S = self.sizes[0] + (block * width + down) * self.links + across % self.links
         # The entries above the diagonal blocks go to one spare slot at the end.
-        self.slots = torch.where(below >= 0, slots, 2 * self.blocks * width**2)
+        self.slots = torch.where(
+            below == 0, in_D, torch.where(below > 0, in_S, sum(self.sizes) - 1)
+        )
         self.floats = 7 * self.blocks * width**2
 
     def factorise(self, values: Tensor) -> "CyclicReduction":
-        n, width = len(values), self.width
-        flat = values.new_zeros(n, 2 * self.blocks * width**2 + 1).index_add_(1, self.slots, values)
-        D, S = flat[:, :-1].view(n, 2, self.blocks, width, width).unbind(1)
-        D[:, -1].diagonal(dim1=-2, dim2=-1)[:, (len(self.place) - 1) % width + 1 :] = 1  # padding
+        flat = values.new_zeros(len(values), sum(self.sizes)).index_add_(1, self.slots, values)
+        D, S = (
+            v.unflatten(1, (self.blocks, self.width, -1)) for v in flat.split(self.sizes, 1)[:2]
+        )
+        last = (len(self.place) - 1) % self.width
+        D[:, -1].diagonal(dim1=-2, dim2=-1)[:, last + 1 :] = 1  # padding
         return CyclicReduction(D, S[:, :-1], self.place)
 
 
@@ -45,9 +55,10 @@ class CyclicReduction:
         while D.shape[1]:
             R, failed = _inverse_cholesky(D[:, 0::2])
             odd, inner = D.shape[1] // 2, R.shape[1] - 1
-            U = F.hardshrink(_times(S[:, 0::2], R[:, :odd].mT), _NEGLIGIBLE)
-            V = F.hardshrink(_times(S[:, 1::2].mT, R[:, 1:].mT), _NEGLIGIBLE)
-            D = D[:, 1::2] - _times(U, U.mT)
+            times, turned = (torch.mul, S) if S.shape[-1] == 1 else (torch.matmul, S.mT)
+            U = _flushed(times(S[:, 0::2], R[:, :odd].mT))
+            V = _flushed(times(turned[:, 1::2], R[:, 1:].mT))
+            D = _times(U, U.mT).neg_().add_(D[:, 1::2])
             D[:, :inner] -= _times(V, V.mT)
             S = _times(U[:, 1:], V[:, : max(0, odd - 1)].mT).neg_()
             self.levels.append((R, U, V))
@@ -74,10 +85,13 @@ def _inverse_cholesky(D: Tensor) -> tuple[Tensor, Tensor]:
     """Products with the inverse are far quicker than many small triangular solves."""
     if D.shape[-1] == 1:
         return D.rsqrt(), ~(D[..., 0, 0] > 0)
-    lower, info = torch.linalg.cholesky_ex(D)
+    factor = Cholesky(D)
     identity = torch.eye(D.shape[-1], dtype=D.dtype, device=D.device)
-    inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
-    return F.hardshrink(inverse, _NEGLIGIBLE), info != 0
+    return _flushed(factor.down(identity)), factor.failed
+
+
+def _flushed(values: Tensor) -> Tensor:
+    return torch.hardshrink(values, _NEGLIGIBLE, out=values)
 
 
 def _times(left: Tensor, right: Tensor) -> Tensor:

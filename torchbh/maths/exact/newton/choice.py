@@ -12,7 +12,7 @@ from torch import Tensor
 from torchbh.maths.exact import maps
 from torchbh.maths.exact.newton.banded import Banded
 from torchbh.maths.exact.newton.bordered import Bordered
-from torchbh.maths.exact.newton.dense import Cholesky, Concatenated, Dense
+from torchbh.maths.exact.newton.dense import Cholesky, Concatenated, Dense, TwoBlocks
 from torchbh.maths.exact.newton.factor import Factor, Structure
 from torchbh.maths.exact.newton.gram import Gram
 from torchbh.maths.exact.newton.matrix import Matrix, Side, pattern
@@ -79,9 +79,8 @@ class Algebra:
             size = sum(side.A.width for side in sides)
             at_once = max(2, _CPU_CACHE_FLOATS // (size * max(size, sides[0].A.A.shape[-2])))
             if count <= at_once or not matrix.damping.is_cpu:
-                return Cholesky(matrix.lower_triangle())
-            parts = (matrix.select(rows).lower_triangle() for rows in _slices(count, at_once))
-            return Concatenated([Cholesky(part) for part in parts])
+                return _dense(matrix)
+            return Concatenated([_dense(matrix.select(rows)) for rows in _slices(count, at_once)])
 
         structure, on_diagonal = self._core(sides, core)
         factor = structure.factorise(matrix.values(core, on_diagonal))
@@ -102,6 +101,12 @@ class Algebra:
             rows, columns, size = pattern(sides, core, self._gram, self._like.device)
             self._cores[key] = _structure(rows, columns, size), rows == columns
         return self._cores[key]
+
+
+def _dense(matrix: Matrix) -> Factor:
+    if len(matrix.sides) == 1:
+        return Cholesky(matrix.block(0, 0))
+    return TwoBlocks(matrix.block(0, 0), matrix.block(1, 0), matrix.block(1, 1))
 
 
 def _structure(rows: Tensor, columns: Tensor, size: int) -> Structure:

@@ -57,16 +57,6 @@ class Matrix(NamedTuple):
             diagonal.mul_(1 + self.damping).add_(TINY)
         return block
 
-    def lower_triangle(self) -> Tensor:
-        """The whole of H, dense, without the block above the diagonal."""
-        if len(self.sides) == 1:
-            return self.block(0, 0)
-        K, N = (side.A.width for side in self.sides)
-        whole = self.damping.new_zeros(len(self.damping), K + N, K + N)
-        whole[:, :K, :K], whole[:, K:, K:] = self.block(0, 0), self.block(1, 1)
-        whole[:, K:, :K] = self.block(1, 0)
-        return whole
-
     def values(self, among: Sequence[int], on_diagonal: Tensor) -> Tensor:
         """The entries of H for these sparse sides, in the order of `pattern`."""
         parts = [self.d[i] for i in among if self.sides[i].Q is None]
