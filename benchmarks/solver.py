@@ -70,7 +70,7 @@ def race(name: str, problem: Problem, variants: dict[str, dict[str, Any]]) -> li
         run = functools.partial(torchbh.solve, *problem, **options)
         solution = run()  # compiles, if asked to
         assert solution.converged.all()
-        ours = np.median([fastest(run, 1) for _ in range(7)])
+        ours = np.median([fastest(run, 1) for _ in range(15)])
         errors = [f"{solution.gap.max():.0e}", f"{their_error:.0e}"]
         rows.append(
             [

@@ -49,9 +49,10 @@ class Columns(NamedTuple):
     def transposed(self, dtype: torch.dtype) -> Tensor:
         """The dense columns as rows: (n, k, L), or (k, L) if all problems share them."""
         assert isinstance(self.A, Tensor)
-        rows, index = self.A.mT.to(dtype).contiguous(), self.chosen
+        rows, index = self.A.mT.to(dtype), self.chosen
         if index is None:
             return rows
         if rows.ndim == 3:
             index = index + rows.shape[1] * torch.arange(len(rows), device=index.device)[:, None]
-        return rows.flatten(0, -2).index_select(0, index.flatten()).unflatten(0, index.shape)
+        rows = rows.contiguous().flatten(0, -2)
+        return rows.index_select(0, index.flatten()).unflatten(0, index.shape)

@@ -32,9 +32,9 @@ DENSE_ROUNDS = (Round(14, 1.0, 0.1), Round(18, 2.0, 0.02), Round(28, 4.0, 0.005)
 LAST_ROUND = Round(30, 8.0)  # sharpens the support for a smaller working set
 MATRIX_FREE_ROUND = Round(50, 4.0)
 WORKING_SETS = (0.42, 0.6, 1.0)  # columns of each dictionary, as shares of L, before all are used
-# Below about LARGE_WORK, the number of tensor operations sets the time. A Newton step on all the
-# columns then costs as much as a few ADMM iterations, and does far more.
-SMALL_WORK, LARGE_WORK = 4e6, 1e8
+# Multiplications in a Newton step of the batch. With few, the number of tensor operations sets the
+# time: a step on all the columns then costs as much as a few ADMM iterations, and does far more.
+SMALL_WORK, LARGE_WORK = 1e7, 1e8
 CPU_GROUP = 128
 TRIAL = 8  # problems that are polished first, to see whether the data are clean
 REACHES = (1.0, 1e6)  # of cold starts. Short columns can put the optimum very far away.
@@ -72,7 +72,7 @@ class Search:
 
     def _with_newton_steps(self, warm: bool, projection: str, compiled: bool) -> None:
         reaches: tuple[float | None, ...] = (None,) * warm + REACHES
-        if self.problem.dense and (self.problem.lam is None or self._work() >= LARGE_WORK):
+        if self.problem.dense and (self.problem.lam is None or self._work() >= SMALL_WORK):
             self._dense(projection, compiled)
             reaches = (None, *REACHES)
         else:
@@ -86,9 +86,9 @@ class Search:
     def _dense(self, projection: str, compiled: bool) -> None:
         """ADMM finds the likely support, and with it either the answer or a small working set."""
         self.problem, spent, work = self.problem.factorised(), 0, self._work()
-        rounds: tuple[Round, ...] = (*DENSE_ROUNDS, LAST_ROUND)
+        rounds, shares = [*DENSE_ROUNDS, LAST_ROUND], [*WORKING_SETS]
         if work < LARGE_WORK:
-            rounds = DENSE_ROUNDS[: 1 if work < SMALL_WORK else 3]
+            rounds, shares = (rounds[:1], []) if work < SMALL_WORK else (rounds[:-1], shares[1:])
         for plan in rounds:
             if not len(rows := self._open()):
                 return
@@ -99,8 +99,8 @@ class Search:
                 self._rule_out_infeasible()
             spent += plan.iterations
         L, widest = self.problem.y.shape[-1], max(v.shape[-1] for v in self.latest[:2])
-        for size in (math.ceil(share * L) + 4 for share in WORKING_SETS):
-            if size < widest and self.problem.norm == "l1" and work >= LARGE_WORK:
+        for size in (math.ceil(share * L) + 4 for share in shares):
+            if size < widest and self.problem.norm == "l1":
                 self._interior_point(size=size)
 
     def _work(self) -> int:
