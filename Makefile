@@ -18,6 +18,7 @@ lint: .venv/.dev
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.solver --device $(DEVICE)
+	$(BIN)/python -m benchmarks.structured --device $(DEVICE)
 	$(BIN)/python -m benchmarks.projection --device $(DEVICE)
 	$(BIN)/python -m benchmarks.sweep --device $(DEVICE)
 	$(BIN)/python -m benchmarks.shading --device $(DEVICE)

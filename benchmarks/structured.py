@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import sys
 from typing import Any
 
 import numpy as np
@@ -89,6 +90,7 @@ def main() -> None:
         name = f"{what}, {height} by {width}, mass {mass}" + ", slack" * (lam is not None)
         y = pictures(names, height, width).to(device)
         rows.append(race(name, program(y, height, width, mass, lam)))
+        print(*rows[-1], file=sys.stderr)
     short, long = (program(signal(L).to(device), 1, L, 0.02, 0.5) for L in (6000, 60_000))
     rows.append(race("A signal of 6,000, noise and slack", short))
     heads = ["Work", "Steps", "Ours, s", "Peer, s", "Ratio", "Objectives differ by"]

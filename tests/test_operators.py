@@ -83,3 +83,12 @@ def test_bessel_columns_follow_the_papers_formula():
 
 def test_sample_bound_is_the_papers_line():
     assert sample_bound(10, 10, 200, 200) == pytest.approx(5 * np.log(400) ** 2)
+
+
+@pytest.mark.parametrize("size", [(1, 50_000), (3000, 3)])
+def test_long_sides_need_no_table(size):
+    A, image = DCT2(*size), torch.randn(size, dtype=torch.float64)
+    expected = torch.from_numpy(scipy.fft.dctn(image.numpy(), norm="ortho")).flatten()
+    torch.testing.assert_close(A.adjoint(image.flatten()), expected)
+    torch.testing.assert_close(A(expected), image.flatten())
+    assert sum(v.numel() for v in Differences(*size).buffers()) == 0

@@ -17,6 +17,7 @@ from torchbh.plumbing.devices import has_float64
 __all__ = ["DCT2", "Differences", "Identity", "Operator"]
 
 CG_STEPS = 12
+_LARGEST_TABLE = 2**22  # of cosines; beyond it, the FFT applies them
 
 
 class Operator(nn.Module):
@@ -112,10 +113,16 @@ class DCT2(Operator):
         )
 
     def forward(self, z: Tensor) -> Tensor:
-        return (self.down.to(z) @ z.unflatten(-1, self.atoms) @ self.across.to(z).T).flatten(-2)
+        z = z.unflatten(-1, self.atoms)
+        if self.down.numel():
+            return (self.down.to(z) @ z @ self.across.to(z).T).flatten(-2)
+        return _sum_cosines(_sum_cosines(z.mT, self.size[0]).mT, self.size[1]).flatten(-2)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        return (self.down.to(u).T @ u.unflatten(-1, self.size) @ self.across.to(u)).flatten(-2)
+        u = u.unflatten(-1, self.size)
+        if self.down.numel():
+            return (self.down.to(u).T @ u @ self.across.to(u)).flatten(-2)
+        return _find_cosines(_find_cosines(u.mT, self.atoms[0]).mT, self.atoms[1]).flatten(-2)
 
     def solve_shifted(self, rhs: Tensor, shift: Tensor | float) -> Tensor:
         return rhs / (1 + shift)
@@ -123,8 +130,9 @@ class DCT2(Operator):
     @torch.inference_mode(False)  # or the buffers could never be used in training
     def _tabulate(self, like: Tensor) -> None:
         like = like.to(torch.promote_types(like.dtype, torch.float32))
+        small = max(map(math.prod, zip(self.size, self.atoms, strict=True))) <= _LARGEST_TABLE
         for name, size, atoms in zip(("down", "across"), self.size, self.atoms, strict=True):
-            self.register_buffer(name, cosines(size, atoms, like), persistent=False)
+            self.register_buffer(name, cosines(size, atoms * small, like), persistent=False)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "DCT2":
         # Afresh, or .float().double() would lose digits. A device without float64 gets float32.
@@ -252,6 +260,24 @@ def cosines(size: int, count: int, like: Tensor) -> Tensor:
     phase = (2 * sample[:, None] + 1) * frequency % (4 * size)  # exact, in integers
     norm = ((1 + (frequency > 0).to(like.dtype)) / size).sqrt()
     return (phase.to(like.dtype) * (math.pi / 2 / size)).cos() * norm
+
+
+def _sum_cosines(z: Tensor, size: int) -> Tensor:
+    """`z @ cosines(size, count).T`"""
+    spectrum = z * _turns(size, z.shape[-1], z)
+    return torch.fft.ifft(spectrum, 2 * size, norm="forward").real[..., :size]
+
+
+def _find_cosines(u: Tensor, count: int) -> Tensor:
+    """`u @ cosines(size, count)`"""
+    size = u.shape[-1]
+    return (torch.fft.rfft(u, 2 * size)[..., :count] * _turns(size, count, u).conj()).real
+
+
+def _turns(size: int, count: int, like: Tensor) -> Tensor:
+    """Each atom's norm, and its phase at the first sample."""
+    frequency = torch.arange(count, dtype=like.dtype, device=like.device)
+    return torch.polar(((1 + frequency.sign()) / size).sqrt(), frequency * (math.pi / 2 / size))
 
 
 def conjugate_gradients(matrix: Callable[[Tensor], Tensor], rhs: Tensor, steps: int) -> Tensor:
