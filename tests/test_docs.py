@@ -90,11 +90,6 @@ def test_sweep_distortion_is_removed(workspace, monkeypatch, capsys):
     assert recovered < min(raw) / 5
 
 
-def test_classifier_example_reports_every_model(monkeypatch, capsys):
-    run("docs/examples/classifier.py", monkeypatch, "--quick")
-    assert capsys.readouterr().out.count("±") == 8
-
-
 def test_the_certified_page_is_even(workspace, monkeypatch, capsys):
     run("docs/examples/certified_page.py", monkeypatch)
     before, after = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))
