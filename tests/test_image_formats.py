@@ -145,8 +145,11 @@ def test_transparent_colours_stay_transparent(tmp_path, mode):
 @pytest.mark.parametrize("suffix", ["png", "tif"])
 def test_black_and_white_is_left_as_it_is(tmp_path, suffix):
     Image.fromarray(GREY > 100).save(tmp_path / f"a.{suffix}")
-    with Image.open(correct(tmp_path / f"a.{suffix}")) as after:
+    output = correct(tmp_path / f"a.{suffix}", "--save-field", "--side-by-side")
+    with Image.open(output) as after:
         assert after.mode == "1" and (np.asarray(after) == (GREY > 100)).all()
+    assert (tifffile.imread(output.with_suffix(".field.tif")) == 1).all()
+    assert output.with_suffix(".compare.png").exists()
 
 
 @pytest.mark.parametrize("source", ["jpg", "png", "tif"])

@@ -106,7 +106,7 @@ class Corrector:
                 pages = {"image": page}
                 if light is not None:
                     pages, share = self._results(page, light, outputs)
-                    clipped, corrected = max(clipped, share), corrected + 1
+                    clipped, corrected = max(clipped, share), corrected + (not page.passive)
                     if shared:
                         pages.pop("field", None)
                 if "comparison" in writers:
@@ -119,7 +119,7 @@ class Corrector:
                         writers[name] = stack.enter_context(images.writer(path, kept))
                     writers[name](pages[name])
                 notes |= dict.fromkeys(page.notes)
-                if light is None and page.pixels.size:
+                if page.passive and page.pixels.size:
                     notes["a page in black and white has no shades to correct, and is copied"] = (
                         None
                     )
@@ -138,8 +138,11 @@ class Corrector:
     def _lit_pages(self, source: Path) -> Iterator[tuple[Page, "Light | None"]]:
         light, number = self.lighting.of(source), 0
         for page in images.read_pages(source, self.lighting.inputs.max_pixels):
-            yield page, None if page.passive else light(page, number)
-            number += not page.passive
+            if not page.pixels.size:  # a mask or a reduced copy, which the writer sees to
+                yield page, None
+                continue
+            yield page, lighting.even(page) if page.passive else light(page, number)
+            number += 1
 
     def _results(
         self, page: Page, light: "Light", outputs: dict[str, Path]
@@ -147,9 +150,12 @@ class Corrector:
         """A page for each output, and the share of values that were clipped."""
         from torchbh.files import correction
 
-        result, clipped = correction.divide(
-            page, light, as_float=self.arguments.float, subtract_dark=self.arguments.subtract_dark
-        )
+        as_float, subtract = self.arguments.float, self.arguments.subtract_dark
+        result, clipped = page, 0.0
+        if not page.passive:
+            result, clipped = correction.divide(
+                page, light, as_float=as_float, subtract_dark=subtract
+            )
         pages = {"image": result}
         if outputs.keys() - {"image"}:
             pages["field"] = correction.field_page(page, light)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from torchbh.files.correction import Light
 
 KEPT_FIELD = ".torchbh-shared.tif"  # in the output folder, for --resume and the other ranks
-Lamp = Callable[[Page, int], "Light"]  # given a page, and its number among those corrected
+Lamp = Callable[[Page, int], "Light"]  # given a page, and its number among the pictures
 
 
 def choose(arguments: argparse.Namespace, jobs: list[plan.Job]) -> "Lighting":
@@ -37,13 +37,22 @@ def choose(arguments: argparse.Namespace, jobs: list[plan.Job]) -> "Lighting":
         lighting = _given(inputs, arguments.field)
     else:
         lighting = Lighting(inputs)
-    if arguments.subtract_dark and not np.any(inputs.dark) and not inputs.fits_dark:
+    if arguments.subtract_dark and arguments.offset is None and not np.ndim(inputs.dark):
         raise ValueError("--subtract-dark needs a dark level; give --offset or --dark")
     if not lighting.fitted and (arguments.shared or arguments.field or np.ndim(inputs.dark)):
         for source, page in inputs.pages([job.source for job in jobs]):
             with images.naming(source):
                 lighting.check(page)
     return lighting
+
+
+def even(page: Page) -> "Light":
+    """A field of 1."""
+    import torch
+
+    from torchbh.files.correction import Light
+
+    return Light(torch.ones(()).expand(1, *page.pixels.shape[:2]))
 
 
 class Lighting:

@@ -24,6 +24,7 @@ SMALL = 160  # unknowns, below which nothing beats a dense factor
 BANDED_FLOATS = 2**30  # a wider band is left to the general factorisation, which is smaller
 CHUNK_FLOATS = 2**26  # for the factors of the problems that are worked on together
 _CPU_CACHE_FLOATS = 2**19
+_FEW_FLOATS = 2**15  # so few are quicker to copy into one matrix than to keep in blocks
 
 
 class Algebra:
@@ -106,7 +107,10 @@ class Algebra:
 def _dense(matrix: Matrix) -> Factor:
     if len(matrix.sides) == 1:
         return Cholesky(matrix.block(0, 0))
-    return TwoBlocks(matrix.block(0, 0), matrix.block(1, 0), matrix.block(1, 1))
+    A, F, G = matrix.block(0, 0), matrix.block(1, 0), matrix.block(1, 1)
+    if A.numel() + G.numel() > _FEW_FLOATS:
+        return TwoBlocks(A, F, G)
+    return Cholesky(torch.cat([torch.cat([A, F.mT], -1), torch.cat([F, G], -1)], -2))
 
 
 def _structure(rows: Tensor, columns: Tensor, size: int) -> Structure:
