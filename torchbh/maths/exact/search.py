@@ -72,7 +72,7 @@ class Search:
 
     def _with_newton_steps(self, warm: bool, projection: str, compiled: bool) -> None:
         reaches: tuple[float | None, ...] = (None,) * warm + REACHES
-        if self.problem.dense and (self.problem.lam is None or self._work() >= SMALL_WORK):
+        if self.problem.dense and (self.problem.lam is None or self._work() >= LARGE_WORK):
             self._dense(projection, compiled)
             reaches = (None, *REACHES)
         else:
