@@ -1,6 +1,6 @@
 """What the unrolled program adds: the layer, beside its U-Net predicting the field directly.
 
-Both train from the start, on the same batches, with the recipe of `configs/shading.yaml`.
+Both train from the start, on the same batches, with `ShadingTask`'s default settings.
 """
 
 import argparse

@@ -13,13 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import skimage.data
 import tifffile
 import torch
 from scipy import ndimage
 
 import torchbh
-from benchmarks.shading import MORE_PICTURES, n4
+from benchmarks.shading import MORE_PICTURES, n4, sample_pictures
 from benchmarks.timing import fastest, hardware, peak_growth, table
 from torchbh.synthetic.lighting import light
 from torchbh.synthetic.scenes import Picture, resize
@@ -69,7 +68,7 @@ def scenes(folder: Path) -> dict[str, Picture]:
 
     def crops(names: str, count: int, least: float) -> Picture:
         rng, found = np.random.default_rng(0), []
-        pictures = [np.atleast_3d(getattr(skimage.data, name)()).mean(-1) for name in names.split()]
+        pictures = sample_pictures(names)
         for picture in itertools.islice(itertools.cycle(pictures), count):
             side = int(min(picture.shape) * rng.uniform(least, 2 * least))
             top, left = rng.integers(np.subtract(picture.shape, side) + 1)

@@ -39,7 +39,7 @@ def scanned(rng: Generator, volume: Picture, noise: float) -> Picture:
 
 
 def n4(volume: Picture, brain: np.ndarray, levels: int) -> Picture:
-    """At a quarter of the resolution, as its authors advise."""
+    """At a quarter of the resolution."""
     image, mask = sitk.GetImageFromArray(volume), sitk.GetImageFromArray(brain.astype("u1"))
     corrector = sitk.N4BiasFieldCorrectionImageFilter()
     corrector.SetMaximumNumberOfIterations([50] * levels)

@@ -1,7 +1,6 @@
 """The phase portrait by `BranchHull.tuned`, beside the convex program and a non-convex rival."""
 
 import itertools
-import warnings
 
 import numpy as np
 import torch
@@ -49,7 +48,6 @@ def sparse_power_factorisation(y: Tensor, B: Tensor, C: Tensor, S: int) -> tuple
 @torch.no_grad()
 def main() -> None:
     arguments = common.parser(__doc__).parse_args()
-    warnings.simplefilter("ignore", torchbh.ConvergenceWarning)
     Ls, Ns = grid(quick=arguments.quick)
     counts = np.zeros((3, len(Ns), len(Ls)), int)
     for (row, N), (column, L) in tqdm(list(itertools.product(enumerate(Ns), enumerate(Ls)))):

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from torchbh.files.correction import Light
 
 NOTICEABLE_CLIPPING = 0.002
+_COPIED = "a page in black and white has no shades to correct, and is copied"
 _OWN_FIELDS = (
     "each page got a field of its own, which changes how they compare; "
     "for measurements, add --shared"
@@ -98,19 +99,18 @@ class Corrector:
     def _correct(self, source: Path, outputs: dict[str, Path]) -> list[str]:
         """Returns the notes."""
         own_format, writers = images.format_of(source), {}
-        notes: dict[str, None] = {}
+        notes: dict[str, None] = {}  # in order, and each once
         clipped, corrected = 0.0, 0
         shared = self.lighting.whole if "field" in outputs else None
+        wanted = outputs.keys() - ({"field"} if shared else set())
         with contextlib.ExitStack() as stack:
             for page, light in self._lit_pages(source):
                 pages = {"image": page}
                 if light is not None:
-                    pages, share = self._results(page, light, outputs)
+                    pages, share = self._results(page, light, wanted)
                     clipped, corrected = max(clipped, share), corrected + (not page.passive)
-                    if shared:
-                        pages.pop("field", None)
-                if "comparison" in writers:
-                    pages.pop("comparison", None)
+                if "comparison" in pages:  # it shows one page
+                    wanted.remove("comparison")
                 for name in (name for name in outputs if name in pages):
                     if name not in writers:
                         path = outputs[name]
@@ -120,9 +120,7 @@ class Corrector:
                     writers[name](pages[name])
                 notes |= dict.fromkeys(page.notes)
                 if page.passive and page.pixels.size:
-                    notes["a page in black and white has no shades to correct, and is copied"] = (
-                        None
-                    )
+                    notes[_COPIED] = None
         if shared:
             fields.write(outputs["field"], *shared)
 
@@ -145,9 +143,9 @@ class Corrector:
             number += 1
 
     def _results(
-        self, page: Page, light: "Light", outputs: dict[str, Path]
+        self, page: Page, light: "Light", wanted: set[str]
     ) -> tuple[dict[str, Page], float]:
-        """A page for each output, and the share of values that were clipped."""
+        """The result with the other pages that are wanted, and the share of clipped values."""
         from torchbh.files import correction
 
         as_float, subtract = self.arguments.float, self.arguments.subtract_dark
@@ -157,11 +155,14 @@ class Corrector:
                 page, light, as_float=as_float, subtract_dark=subtract
             )
         pages = {"image": result}
-        if outputs.keys() - {"image"}:
-            pages["field"] = correction.field_page(page, light)
         middle = page.format != "nifti" or page.place.z == page.native.depth // 2
-        if "comparison" in outputs and middle:
-            pages["comparison"] = side_by_side(page, pages["field"].pixels, result)
+        compared = "comparison" in wanted and middle
+        if compared or "field" in wanted:
+            field = correction.field_page(page, light)
+        if "field" in wanted:
+            pages["field"] = field
+        if compared:
+            pages["comparison"] = side_by_side(page, field.pixels, result)
         return pages, clipped
 
     @staticmethod

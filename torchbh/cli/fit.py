@@ -13,8 +13,7 @@ from torchbh.files.page import Array, Refusal
 
 def run(arguments: argparse.Namespace) -> int:
     output, picture = arguments.output, plan.beside(arguments.output, ".png")
-    if images.named_format(output) != "tiff":
-        raise ValueError(f"a field is saved as a TIFF, so {output} must end in .tif")
+    fields.check_name(output)
     if ranks.place()[0]:  # one rank is enough
         return 0
     found = dict.fromkeys(source for source, _ in plan.find(arguments)[0])

@@ -80,6 +80,10 @@ class Inputs:
             channels_for(page, self.dark, f"the dark frame {self.arguments.dark}"), 0, -1
         )
 
+    def dark_suits(self, frame: Array) -> bool:
+        """Whether the dark level can be taken from (C, H, W)."""
+        return np.shape(self.dark) in ((), frame.shape, (1, *frame.shape[1:]))
+
     def pages(self, sources: Iterable[Path]) -> Iterator[tuple[Path, Page]]:
         """Each page that is to be corrected. Files that fail are kept in `unreadable`."""
         hidden = self.arguments.quiet or ranks.place()[0] > 0
@@ -91,9 +95,8 @@ class Inputs:
                 self.unreadable[source] = common.describe(error)
 
     def _read_masks(self, path: Path) -> list[Array]:
-        with images.naming(path):
-            pages = (page for page in images.read_pages(path, self.max_pixels) if page.pixels.size)
-            masks = [upright(page.grey() > 0, page.orientation) for page in pages]
+        pages = images.pictures(path, self.max_pixels)
+        masks = [upright(page.grey() > 0, page.orientation) for page in pages]
         if not any(mask.any() for mask in masks):
             raise ValueError(f"the mask {path} is all black, which leaves out every pixel")
         return masks

@@ -184,7 +184,7 @@ def _given(inputs: Inputs, path: Path) -> _Given:
             inputs.dark = dark
         return _Given(inputs, found, f"the field {path}")
     blank = fields.mean_frame(path, inputs.max_pixels)
-    if np.shape(inputs.dark) not in ((), blank.shape, (1, *blank.shape[1:])):
+    if not inputs.dark_suits(blank):
         raise ValueError(f"the dark frame {inputs.arguments.dark} has not the form of {path}")
     field, unlit = fields.from_blank(blank - inputs.dark, path)
     if unlit and not ranks.place()[0]:
@@ -210,8 +210,9 @@ def _shared(inputs: Inputs, jobs: list[plan.Job]) -> _Given:
     if kept is not None and (reuse or waits):
         (field,), stored = fields.read(kept, inputs.max_pixels)
         assert stored is not None
-        given = np.shape(inputs.dark) in ((), stored.shape, (1, *stored.shape[1:]))
-        if not inputs.fits_dark and not (given and np.allclose(stored, inputs.dark)):
+        if not inputs.fits_dark and not (
+            inputs.dark_suits(stored) and np.allclose(stored, inputs.dark)
+        ):
             raise ValueError(
                 f"the results in {arguments.output} were begun with another dark level"
             )

@@ -86,8 +86,10 @@ def beside(path: Path, ending: str) -> Path:
 
 def _looks_like_picture(path: Path) -> bool:
     """By its name, or, as instruments have many names for a TIFF, by its first bytes."""
-    if images.named_format(path) or path.suffix.lower() in _UNSUPPORTED:
-        return images.is_picture(path) or not images.named_format(path)
+    if images.named_format(path):
+        return images.is_picture(path)
+    if path.suffix.lower() in _UNSUPPORTED:
+        return True
     try:
         return path.is_file() and images.format_of(path) in ("tiff", "jpeg", "png")
     except (OSError, ValueError):
@@ -100,11 +102,11 @@ def _jobs(pairs: list[tuple[Path, Path]], arguments: argparse.Namespace) -> list
             (source, image if images.named_format(image) in _FLOATING else beside(image, ".tif"))
             for source, image in pairs
         ]
-    stems = collections.Counter(_folded(beside(image, ".x")) for _, image in pairs)
-    jobs = []
-    for source, image in pairs:
+    stems = [_folded(beside(image, ".x")) for _, image in pairs]
+    counts, jobs = collections.Counter(stems), []
+    for (source, image), stem in zip(pairs, stems, strict=True):
         # a.jpg and a.tif get a.jpg.field.tif and a.tif.field.tif.
-        kept = images.suffix(image) if stems[_folded(beside(image, ".x"))] > 1 else ""
+        kept = images.suffix(image) if counts[stem] > 1 else ""
         outputs = {"image": image}
         if arguments.save_field:
             volume = images.named_format(source) == images.named_format(image) == "nifti"

@@ -26,10 +26,8 @@ def convert(page: Page, name: str) -> Page:
     if (page.slope, page.intercept) != (1, 0):
         page.pixels, page.slope, page.intercept = page.light(), 1.0, 0.0
         page.notes.append("the values are scaled as the header says, to floating point")
-    if page.key is not None and name != "png":
-        opacity = np.where((page.pixels != page.key).any(-1), page.white, 0)
-        page.pixels = np.dstack([page.pixels, opacity.astype(page.pixels.dtype)])
-        page.key, page.extras, page.alpha = None, 1, True
+    if name != "png":
+        page = page.without_key()
     if page.model == "inverted" and name != "tiff":
         page.pixels, page.model = _with_colours(page, page.light()), "grey"
         page.premultiplied = False

@@ -105,11 +105,7 @@ def _ready_for_float(page: Page) -> Page:
     if page.model not in ("grey", "rgb"):
         kind = "CMYK" if page.model == "cmyk" else "grey with zero for white"
         raise Refusal(f"floating point cannot hold {kind}; leave out --float")
-    if page.key is not None:
-        opacity = np.where((page.pixels != page.key).any(-1), page.white, 0)
-        pixels = np.dstack([page.pixels, opacity.astype(page.pixels.dtype)])
-        return dataclasses.replace(page, pixels=pixels, key=None, extras=1, alpha=True)
-    return page
+    return page.without_key()
 
 
 def _strips(field: SmoothField | Tensor, page: Page) -> Iterator[tuple[slice, Tensor]]:

@@ -19,10 +19,14 @@ VERSION = 1
 _MARK = re.compile(rb"torchbh_(field|page_field)=(\d+)")
 
 
-def write(path: Path, field: Array, dark: Array) -> None:
-    """Each is (C, H, W)."""
+def check_name(path: Path) -> None:
     if images.named_format(path) != "tiff":
         raise ValueError(f"a field is saved as a TIFF, so {path} must end in .tif")
+
+
+def write(path: Path, field: Array, dark: Array) -> None:
+    """Each is (C, H, W)."""
+    check_name(path)
     labels = [f"{name} {n}" for name in ("field", "dark") for n in range(1, len(field) + 1)]
     metadata = {"axes": "ZCYX", "mode": "grayscale", "Labels": labels, "torchbh_field": VERSION}
     with replacing(path) as file:
@@ -43,8 +47,7 @@ def read(path: Path, max_pixels: float = images.MAX_PIXELS) -> tuple[Array, Arra
 
     Only `--save-field` makes several pages. A blank frame is not a field: see `is_blank`.
     """
-    with images.naming(path):
-        pages = [page for page in images.read_pages(path, max_pixels) if page.pixels.size]
+    pages = list(images.pictures(path, max_pixels))
     if len({page.pixels.shape for page in pages}) > 1:
         raise ValueError(f"{path} holds fields of different sizes")
     planes = np.array([np.moveaxis(page.light(), -1, 0) for page in pages], np.float32)
@@ -81,13 +84,12 @@ def is_blank(path: Path, max_pixels: float = images.MAX_PIXELS) -> bool:
 def mean_frame(path: Path, max_pixels: float = images.MAX_PIXELS) -> Array:
     """(C, H, W): for each channel, the mean of a file's pages."""
     sums: dict[int, tuple[Array, int]] = {}
-    with images.naming(path):
-        for page in (page for page in images.read_pages(path, max_pixels) if page.pixels.size):
-            light = np.moveaxis(page.light(), -1, 0).astype(np.float64)
-            if any(total.shape != light.shape for total, _ in sums.values()):
-                raise ValueError(f"{path} has pages of different sizes")
-            total, count = sums.get(page.place.channel, (np.zeros_like(light), 0))
-            sums[page.place.channel] = total + light, count + 1
+    for page in images.pictures(path, max_pixels):
+        light = np.moveaxis(page.light(), -1, 0).astype(np.float64)
+        if any(total.shape != light.shape for total, _ in sums.values()):
+            raise ValueError(f"{path} has pages of different sizes")
+        total, count = sums.get(page.place.channel, (np.zeros_like(light), 0))
+        sums[page.place.channel] = total + light, count + 1
     frame = np.concatenate([total / count for _, (total, count) in sorted(sums.items())])
     if not np.isfinite(frame).all():
         raise ValueError(f"{path} holds NaN or infinity")

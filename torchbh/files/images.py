@@ -106,6 +106,12 @@ def naming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from error
 
 
+def pictures(path: Path, max_pixels: float = MAX_PIXELS) -> Iterator[Page]:
+    """The pages without a TIFF's masks and reduced copies. A refusal names the file."""
+    with naming(path):
+        yield from (page for page in read_pages(path, max_pixels) if page.pixels.size)
+
+
 def first_page(path: Path, max_pixels: float = MAX_PIXELS) -> Page:
     with naming(path), contextlib.closing(read_pages(path, max_pixels)) as pages:
         return next(pages)

@@ -79,6 +79,11 @@ class Page:
         return 3 if self.model == "cmyk" else self.colours
 
     @property
+    def is_grey_or_rgb(self) -> bool:
+        """With no channel beside the colours, unless it is alpha."""
+        return (self.model, self.colours) in (("grey", 1), ("rgb", 3)) and self.extras == self.alpha
+
+    @property
     def limits(self) -> tuple[float, float]:
         """The least and greatest value that may be stored."""
         if self.pixels.dtype.kind == "f":
@@ -121,6 +126,14 @@ class Page:
         """The brightness, (H, W) of float32. What is not visible is black."""
         grey, visible = self.light().mean(-1, dtype=np.float32), self.visible()
         return grey if visible is None else grey * visible
+
+    def without_key(self) -> "Page":
+        """With alpha in place of a colour key."""
+        if self.key is None:
+            return self
+        opacity = np.where((self.pixels != self.key).any(-1), self.white, 0)
+        pixels = np.dstack([self.pixels, opacity.astype(self.pixels.dtype)])
+        return dataclasses.replace(self, pixels=pixels, key=None, extras=1, alpha=True)
 
     def lose(self, *names: str) -> None:
         self.notes.extend(LOST + name for name in names)

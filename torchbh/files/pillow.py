@@ -46,7 +46,7 @@ def to_image(page: Page) -> Image.Image:
 
 def in_the_form_of(like: Image.Image, page: Page) -> Image.Image:
     """The page with the mode and `info` of `like`. Only a palette may give way, to RGBA."""
-    if like.mode in _MODELS and like.mode != "1":  # `convert` would clip 16-bit values to 8 bits
+    if like.mode in _MODELS:  # `convert` would clip 16-bit values to 8 bits
         stored = np.asarray(like.crop((0, 0, 1, 1))).dtype
         image = Image.frombytes(like.mode, like.size, page.pixels.astype(stored).tobytes())
     elif like.mode == "PA":
@@ -56,8 +56,7 @@ def in_the_form_of(like: Image.Image, page: Page) -> Image.Image:
     else:
         image = to_image(page)
         image = image if like.mode in (image.mode, "P") else image.convert(like.mode)
-    keyed = like.mode != "P" and page.key is not None
-    image.info = {name: v for name, v in like.info.items() if name != "transparency" or keyed}
+    image.info = {name: v for name, v in like.info.items() if name != "transparency"}
     return image
 
 

@@ -96,13 +96,9 @@ def _layers(base: tuple[Setting, ...], logs: Tensor, tightening: Tensor | None) 
         pull[:, 0].sigmoid(), focus.clamp(max=_LOG_LIMIT).exp(), memory.sigmoid(), strict=True
     )
     return [
-        Layer(one, Tightening(pull.clone(), _entries(focus), _entries(memory)))
+        Layer(one, Tightening(pull, focus.unbind(), memory.unbind()))
         for one, (pull, focus, memory) in zip(settings, rows, strict=True)
     ]
-
-
-def _entries(row: Tensor) -> tuple[Tensor, ...]:
-    return tuple(value.clone() for value in row.unbind())  # copies: see `_apart`
 
 
 def _first_tightening(num_layers: int, blocks: int) -> Tensor:
@@ -120,14 +116,17 @@ def paper_settings(rho: float, lam: Scalar | None) -> tuple[Setting, ...]:
 
 def unroll(program: Program, state: State, layers: Sequence[Layer], *, checkpointed: bool) -> State:
     """Run one step for each entry of `layers`."""
-    advance = step
     if not checkpointed and _can_compile_once(program):
-        state, advance = _apart(state), _step_compiled_once
+        state = _apart(state)
+        for settings, tightening in layers:
+            own = None if tightening is None else _tightening_apart(tightening)
+            state = _step_compiled_once(program, state, settings, own)
+        return state
     for layer in layers:
         if checkpointed and torch.is_grad_enabled():
             state = checkpoint(step, program, state, *layer, use_reentrant=False)
         else:
-            state = advance(program, state, *layer)
+            state = step(program, state, *layer)
     return state
 
 
@@ -144,7 +143,7 @@ def _step_compiled_once(
     program: Program,
     state: State,
     settings: tuple[Setting, ...],
-    tightening: Tightening | None = None,
+    tightening: Tightening | None,
 ) -> State:
     return _apart(step(program, state, settings, tightening))
 
@@ -152,3 +151,9 @@ def _step_compiled_once(
 def _apart(state: State) -> State:
     """A compiled region takes and gives no tensor twice, as an identity map would have it."""
     return tuple(Iterate(*[value.clone() for value in block]) for block in state)
+
+
+def _tightening_apart(tightening: Tightening) -> Tightening:
+    """Nor does it take views of one tensor, which these are."""
+    pull, focus, memory = tightening
+    return Tightening(pull.clone(), *[tuple(v.clone() for v in row) for row in (focus, memory)])

@@ -43,8 +43,7 @@ def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
 
 
 def write(file: BinaryIO, page: Page) -> None:
-    plain = (page.model, page.colours) in (("grey", 1), ("rgb", 3)) and page.extras == page.alpha
-    if not plain or page.pixels.dtype not in (np.bool_, np.uint8):
+    if not page.is_grey_or_rgb or page.pixels.dtype not in (np.bool_, np.uint8):
         raise Refusal("BMP holds only 8-bit grey or RGB, with alpha; write a TIFF or PNG")
     if page.alpha:
         pixels = page.pixels[..., [0, 0, 0, 1]] if page.model == "grey" else page.pixels

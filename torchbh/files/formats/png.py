@@ -125,8 +125,7 @@ def _understand(name: bytes, body: bytes, page: Page) -> bool:
 
 
 def write(file: BinaryIO, page: Page) -> None:
-    plain = (page.model, page.colours) in (("grey", 1), ("rgb", 3)) and page.extras == page.alpha
-    if not plain or page.pixels.dtype not in (np.bool_, np.uint8, np.uint16):
+    if not page.is_grey_or_rgb or page.pixels.dtype not in (np.bool_, np.uint8, np.uint16):
         raise Refusal("PNG holds only 8-bit or 16-bit grey or RGB, with alpha; write a TIFF")
     native = page.native or Native(list(_spell_metadata(page)), [], {})
     coded, _ = _split(_encode(page, native))

@@ -47,8 +47,7 @@ def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
 
 
 def write(file: BinaryIO, page: Page) -> None:
-    plain = (page.model, page.colours) in (("grey", 1), ("rgb", 3)) and page.extras == page.alpha
-    if not plain or page.pixels.dtype != np.uint8 or max(page.pixels.shape) > 16383:
+    if not page.is_grey_or_rgb or page.pixels.dtype != np.uint8 or max(page.pixels.shape) > 16383:
         raise Refusal("WebP holds only 8-bit colour, up to 16,383 pixels a side; write a TIFF")
     if page.model == "grey":
         page.notes.append("written as RGB, as WebP holds no grey")

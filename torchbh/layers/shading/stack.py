@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,7 +14,7 @@ from torchbh.files import fields
 from torchbh.layers.shading.field import View, check_images, divide
 from torchbh.layers.shading.image import ShadingCorrection
 from torchbh.layers.shading.survey import Survey
-from torchbh.plumbing import checks, weights
+from torchbh.plumbing import checks, inputs, weights
 
 
 class FlatField(nn.Module):
@@ -128,8 +129,7 @@ class FlatField(nn.Module):
 def _real(name: str, value: Any) -> Tensor:
     """As a tensor of float32 or float64."""
     if hasattr(value, "__array__") and not isinstance(value, Tensor):
-        array = value.__array__()
-        value = torch.as_tensor(array.astype(array.dtype.newbyteorder("=")))
+        value = inputs.tensor(name, np.asarray(value), None)
     tensor = checks.real_tensor(name, value)
     return tensor if tensor.dtype == torch.float64 else tensor.float()
 

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor, nn
 
 from torchbh.layers.shading.field import (
+    SmoothField,
     View,
     check_images,
     divide,
     fitted_mask,
     mean_keeping_gain,
-    series,
 )
 from torchbh.layers.shading.image import ShadingCorrection
 from torchbh.maths import splines
@@ -73,8 +73,7 @@ class VolumeCorrection(nn.Module):
     def _field(self, volumes: Tensor, mask: Tensor | None, offset: float) -> Tensor:
         grids = self.grids(volumes, mask, offset=offset)
         with no_autocast(grids):
-            sizes = [series(n, grids.shape[-1], grids) for n in volumes.shape[-2:]]
-            return splines.along_axes(grids, sizes).exp()
+            return SmoothField(grids).at(*volumes.shape[-2:])
 
     def grids(self, volumes: Tensor, mask: Tensor | None = None, *, offset: float = 0.0) -> Tensor:
         """The field as a `SmoothField`'s grid for each slice: (..., C, D, n, n)."""

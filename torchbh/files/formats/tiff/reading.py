@@ -140,8 +140,11 @@ class _Reader:
         native = Native(
             self.whole, directory, reduced=parent is not None and _fits(directory, parent)
         )
-        raw = [self.source.read(*extent) for extent in pixels.extents(directory)]
-        native.raw = None if native.reduced else raw
+        if native.reduced:
+            for extent in pixels.extents(directory):
+                self.source.claim(*extent)
+        else:
+            native.raw = [self.source.read(*extent) for extent in pixels.extents(directory)]
         native.levels = [self._native(v, None) for v in directory.children.get(LEVELS, [])]
         return native
 
@@ -238,6 +241,10 @@ def _sort_tags(directory: Directory, page: Page) -> None:
         {COLORMAP} if page.palette is not None else set()
     )
     page.particular += [f"the tag {_name(code)}" for code in codes if code not in known]
+    note_maker_note(directory, page)
+
+
+def note_maker_note(directory: Directory, page: Page) -> None:
     if any(child.get(37500) is not None for child in directory.children.get(EXIF, [])):
         page.notes.append("the EXIF maker note has moved, so offsets inside it may be stale")
 

@@ -17,7 +17,6 @@ from torchbh.files.formats.tiff.directory import (
     BYTE,
     DESCRIPTION,
     DOUBLE,
-    EXIF,
     LEVELS,
     RATIONAL,
     SHORT,
@@ -27,7 +26,15 @@ from torchbh.files.formats.tiff.directory import (
     tag,
 )
 from torchbh.files.formats.tiff.pixels import Segment
-from torchbh.files.formats.tiff.reading import COLORMAP, ICC, MODELS, XMP, Native, Whole
+from torchbh.files.formats.tiff.reading import (
+    COLORMAP,
+    ICC,
+    MODELS,
+    XMP,
+    Native,
+    Whole,
+    note_maker_note,
+)
 from torchbh.files.page import Array, Page
 
 _EXTRA_SAMPLES, _GDAL = 338, 42112
@@ -58,7 +65,7 @@ class _Writer:
         first = not self.link
         if first:
             self._begin(page)
-        if not page.passive or page.pixels.size:
+        if page.pixels.size:
             self.picture = page
         directory, segments = self._prepare(page.native, page)
         end = self.file.seek(0, 2)
@@ -238,8 +245,7 @@ def _native_of(page: Page) -> Native:
         page.lose("EXIF that is damaged")
     if directory.next:
         page.lose("the EXIF thumbnail")
-    if any(child.get(37500) is not None for child in directory.children.get(EXIF, [])):
-        page.notes.append("the EXIF maker note has moved, so offsets inside it may be stale")
+    note_maker_note(directory, page)
     directory.drop(*pixels.CODING, *_RANGES)
     directory.children.pop(LEVELS, None)
 
