@@ -57,6 +57,14 @@ def test_what_is_masked_has_no_say(shape):
     assert torch.equal(first, second) and error(first[..., :60], FIELDS[..., :60]) < 0.02
 
 
+def test_a_masked_array_hides_its_pixels():
+    hidden = (ACROSS >= 0.6).expand_as(STACK)
+    stack = np.ma.array(STACK.masked_fill(hidden, 6e4).numpy().astype("u2"), mask=hidden.numpy())
+    assert torch.equal(FlatField.fit(stack).field, FlatField.fit(stack.data, ~hidden).field)
+    with pytest.raises(ValueError, match="field"):
+        FlatField(stack[0] + 1)
+
+
 def test_the_dark_level_is_given_or_fitted():
     frame = 500 + 50 * ACROSS
     flat = FlatField.fit(STACK + frame, dark=frame)
@@ -170,6 +178,38 @@ def test_a_saved_field_and_a_blank_frame_apply(torchbh, tmp_path):
         tifffile.imwrite(f"{name}.tif", frame)
     assert torchbh("correct a.tif -o d.tif --field blank.tif --dark dark.tif")[0] == 0
     np.testing.assert_allclose(tifffile.imread("d.tif"), 1000 * SCENES[0, 0] + 200, rtol=1e-4)
+
+
+@pytest.mark.parametrize("line", ["fit a.tif -o f.tif", "correct a.tif -o f.tif --shared"])
+def test_pictures_without_a_finite_pixel_give_no_field(torchbh, tmp_path, line):
+    tifffile.imwrite("a.tif", np.full((5, 20, 30), np.nan, "f"))
+    code, _, err = torchbh(line)
+    assert code == 1 and "no pixel counts" in err[0] and not (tmp_path / "f.tif").exists()
+
+
+def test_masks_and_reduced_copies_need_no_field(torchbh):
+    with tifffile.TiffWriter("a.tif") as tiff:
+        for page in STACK[:2, 0].numpy():
+            tiff.write(page, metadata=None)
+            tiff.write(page[::2, ::2], subfiletype=1, metadata=None)
+        tiff.write(page > 100, photometric="mask", subfiletype=4, metadata=None)
+    assert torchbh("correct a.tif -o b.tif --save-field")[0] == 0
+    assert torchbh("correct a.tif -o c.tif --field b.field.tif")[0] == 0
+    np.testing.assert_allclose(*(tifffile.imread(f"{v}.tif", key=2) for v in "bc"), rtol=1e-5)
+
+
+@pytest.mark.parametrize(("option", "level"), [("", 30), ("--subtract-dark", 0)])
+def test_cmyk_honours_the_dark_level(torchbh, option, level):
+    def light(name):
+        paper = 255.0 - np.asarray(Image.open(name))
+        return paper[..., :3] * paper[..., 3:] / 255
+
+    inks = np.random.default_rng(0).integers(80, 130, (64, 80, 4), dtype="u1")
+    Image.frombytes("CMYK", (80, 64), inks.tobytes()).save("a.tif")
+    FlatField(FIELDS[0], 30).save("f.tif")
+    assert torchbh(f"correct a.tif -o b.tif --field f.tif {option}")[::2] == (0, [])
+    expected = (light("a.tif") - 30) / FIELDS[0, ..., None].numpy() + level
+    np.testing.assert_allclose(light("b.tif"), expected, atol=1)
 
 
 @pytest.mark.parametrize(

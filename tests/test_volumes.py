@@ -6,7 +6,7 @@ import pytest
 import tifffile
 import torch
 
-from torchbh import VolumeCorrection
+from torchbh import ShadingCorrection, VolumeCorrection
 
 Z, Y, X = torch.meshgrid(*(torch.linspace(-1, 1, n) for n in (30, 44, 52)), indexing="ij")
 HEAD = Z**2 + Y**2 + X**2 < 0.8
@@ -43,6 +43,11 @@ def test_batches_and_channels_are_independent(layer):
 def test_thin_and_constant_volumes_are_unchanged(layer, shape, value):
     volume = torch.full(shape, value)
     torch.testing.assert_close(layer(volume), volume, rtol=1e-3, atol=0)
+
+
+def test_a_layer_with_a_tiny_grid_serves():
+    field = VolumeCorrection(ShadingCorrection(grid=3, atoms=2)).field(VOLUME)
+    assert field.shape == VOLUME.shape and (field > 0).all()
 
 
 def test_the_gradient_matches_a_finite_difference():

@@ -43,7 +43,7 @@ def fit(inputs: Inputs, sources: list[Path]) -> tuple[Array, Array]:
     import torch
 
     from torchbh.files import reduction
-    from torchbh.layers.shading.survey import Survey
+    from torchbh.layers.shading.survey import Survey, check_counted
 
     surveys: dict[int, Survey] = {}
     first = None
@@ -62,6 +62,7 @@ def fit(inputs: Inputs, sources: list[Path]) -> tuple[Array, Array]:
     if first is None:
         causes = "".join(f"; {path}: {cause}" for path, cause in inputs.unreadable.items())
         raise ValueError(f"there is no picture to fit a field to{causes[:300]}")
+    check_counted(*surveys.values())
 
     _, form, lights = first
     field = np.ones(form, np.float32)

@@ -155,9 +155,9 @@ class _Given(Lighting):
     def check(self, page: Page) -> None:
         super().check(page)
         channels_for(page, self.found[0], self.name)
-        if len(self.found) not in (1, page.count):
+        if len(self.found) not in (1, count := page.count - page.asides):
             raise Refusal(
-                f"it has {page.count} page(s), but {self.name} holds one for each of "
+                f"it has {count} page(s), but {self.name} holds one for each of "
                 f"{len(self.found)}; `torchbh fit` makes a field for all"
             )
 

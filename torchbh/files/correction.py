@@ -156,11 +156,7 @@ def _divide(
 ) -> Tensor:
     """Stored values. `dark` and `level` are amounts of light."""
     if page.model == "cmyk":
-        # The light is (1 - C)(1 - K): the black ink gives what it can, the colours the rest.
-        paper, least = page.white - values, field.amin(-1, keepdim=True)
-        wanted, most = paper[..., 3:] / least, paper[..., 3:].clamp(min=page.white)
-        colours = paper[..., :3] * (wanted / most).clamp(min=1) * (least / field)
-        return page.white - torch.cat([colours, wanted.minimum(most)], -1)
+        return page.white - _divide_inks(page.white - values, field, page.white, dark, level)
     if page.premultiplied:
         opacity = _beside(page.pixels[rows, :, page.colours, None] / page.white, values)
         dark, level = dark * opacity, level * opacity
@@ -170,6 +166,23 @@ def _divide(
     if (slope, intercept) != (1, 0):
         dark, level = (dark - intercept) / slope, (level - intercept) / slope
     return evened(values, field, dark, level)
+
+
+def _divide_inks(
+    paper: Tensor, field: Tensor, white: float, dark: Tensor | float, level: Tensor | float
+) -> Tensor:
+    """The paper that each ink leaves, whose light is (1 - C)(1 - K).
+
+    The black ink gives what it can of the gain, and the colours the rest.
+    """
+    colours, black = paper.split([3, 1], -1)
+    light = colours * (black / white)
+    # Under solid ink there is no light for a gain to act on, whatever the dark level.
+    gain = torch.where(light > 0, evened(light, field, dark, level) / light, 1 / field)
+    most = gain.clamp_(min=1e-9).amax(-1, keepdim=True)
+    wanted, limit = black * most, black.clamp(min=white)
+    colours = colours * (wanted / limit).clamp(min=1) * (gain / most)
+    return torch.cat([colours, wanted.minimum(limit)], -1)
 
 
 def _clip(found: Array, before: Array, low: float, high: Array | float) -> int:

@@ -57,6 +57,7 @@ class Page:
     passive: bool = False  # not to be corrected: a 1-bit scan, a mask or a reduced copy
     place: Place = dataclasses.field(default_factory=Place)
     count: int = 1  # of the pages in its file
+    asides: int = 0  # how many of those are masks and reduced copies
 
     orientation: int = 1
     dpi: tuple[float, float] | None = None

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchbh.files import fields
 from torchbh.layers.shading.field import View, check_images, divide
 from torchbh.layers.shading.image import ShadingCorrection
-from torchbh.layers.shading.survey import Survey
+from torchbh.layers.shading.survey import Survey, check_counted
 from torchbh.plumbing import checks, inputs, weights
 
 
@@ -65,7 +65,8 @@ class FlatField(nn.Module):
             images: (n, C, H, W), or an iterable of (C, H, W) that is gone through once. They may
                 be NumPy arrays, and integers.
             mask: True where pixels count: (H, W) or (C, H, W) for all, or (n, H, W) or
-                (n, C, H, W) if `images` is one array. Pixels that are not finite never count.
+                (n, C, H, W) if `images` is one array. Pixels that are not finite, or that a
+                masked array hides, never count.
             dark: The camera's dark level: a number, a frame, or "fit".
             layer: The image layer to build on; by default the pretrained one.
         """
@@ -85,8 +86,7 @@ class FlatField(nn.Module):
                     f"{tuple(like.shape)}; pictures that share a field must be alike"
                 )
             survey.add(View.of(image, counts, known, per_channel=True))
-        if not survey.totals[..., 1].any():
-            raise ValueError("no pixel counts: all are masked out, or not finite")
+        check_counted(survey)
         field, found = survey.fit(*like.shape[-2:], fits_dark=fits_dark)
         return cls(field.to(like), known + found.to(like))
 
@@ -127,7 +127,9 @@ class FlatField(nn.Module):
 
 
 def _real(name: str, value: Any) -> Tensor:
-    """As a tensor of float32 or float64."""
+    """As a tensor of float32 or float64. What a masked array hides becomes NaN."""
+    if np.ma.is_masked(value):
+        value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
     if hasattr(value, "__array__") and not isinstance(value, Tensor):
         value = inputs.tensor(name, np.asarray(value), None)
     tensor = checks.real_tensor(name, value)

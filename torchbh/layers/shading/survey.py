@@ -76,5 +76,10 @@ class Survey:
         return log_field(dark), dark
 
 
+def check_counted(*surveys: Survey) -> None:
+    if not any(survey.totals[..., 1].any() for survey in surveys):
+        raise ValueError("no pixel counts: all are masked out, or not finite")
+
+
 def _log_level(totals: Tensor) -> Tensor:
     return (totals[..., 0] / totals[..., 1].clamp(min=1e-9)).clamp(min=1e-30).log()

@@ -107,7 +107,8 @@ class VolumeCorrection(nn.Module):
         """
         side, n = lit.shape[-1], self.layer.estimator.grid
         shrink = tents(n, side, lit)
-        middles = slice(side // SLICES // 2, None, side // SLICES)
+        apart = max(side // SLICES, 1)
+        middles = slice(apart // 2, None, apart)
         plane, across = splines.basis(n, KNOTS, lit), splines.basis(side, KNOTS, lit)[middles]
         matrix, target = STIFFNESS * splines.roughness(KNOTS, 3, 2, lit), lit.new_zeros(())
         matrix = matrix + 0.01 * STIFFNESS * torch.eye(KNOTS**3, dtype=lit.dtype, device=lit.device)

@@ -76,9 +76,10 @@ def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
     with _silence(), tifffile.TiffFile(file, **flavours) as tiff:  # type: ignore[arg-type]
         reader = _Reader(source, tiff, Whole(source.layout, path.name, blocks), stack, max_pixels)
         count = max(len(chain), stack.declared)
-        pages = reader.pages(chain) if count == len(chain) else reader.planes(chain, count)
+        asides = _asides(chain)
+        pages = reader.pages(chain, asides) if count == len(chain) else reader.planes(chain, count)
         for number, page in enumerate(pages):
-            page.count, page.place = count, Place(z=number)
+            page.count, page.asides, page.place = count, len(asides), Place(z=number)
             if plane := stack.planes.get(number):
                 page.place = plane.place
                 _respect(page, plane.bits and 2 ** min(plane.bits, 64) - 1)
@@ -86,6 +87,23 @@ def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
             if number == count - 1 and (unclaimed := source.unclaimed(chain[0])):
                 page.lose(f"{unclaimed:,} bytes that no tag refers to")
             yield page
+
+
+def _asides(chain: list[Directory]) -> dict[int, Directory | None]:
+    """The masks and small copies by their place in the chain, a copy with its picture."""
+    slide = chain[0].bytes(DESCRIPTION).startswith(b"Aperio")  # which marks no level as one
+    found: dict[int, Directory | None] = {}
+    pictures: list[Directory] = []  # since the last small copy of an earlier one
+    after_copy = False
+    for number, directory in enumerate(chain):
+        kind = int(directory.number(254, 0))
+        if kind & _MASK or directory.number(pixels.PHOTOMETRIC) == PHOTOMETRIC.MASK:
+            found[number] = None
+        elif (kind & _REDUCED or slide) and len(pictures) == 1:  # of several, it might be any's
+            found[number], after_copy = pictures[0], True
+        else:
+            pictures, after_copy = [*(() if after_copy else pictures[-1:]), directory], False
+    return found
 
 
 @dataclasses.dataclass
@@ -96,21 +114,9 @@ class _Reader:
     stack: stacks.Stack
     max_pixels: float
 
-    def pages(self, chain: list[Directory]) -> Iterator[Page]:
-        slide = chain[0].bytes(DESCRIPTION).startswith(b"Aperio")  # which marks no level as one
-        pictures: list[Directory] = []  # since the last small copy of an earlier one
-        after_copy = False
-        for directory in chain:
-            kind = int(directory.number(254, 0))
-            small = bool(pictures) and (bool(kind & _REDUCED) or slide)
-            if kind & _MASK or directory.number(pixels.PHOTOMETRIC) == PHOTOMETRIC.MASK:
-                yield self._aside(directory, None)
-            elif small and len(pictures) == 1:  # among several, it might belong to any
-                yield self._aside(directory, pictures[0])
-                after_copy = True
-            else:
-                pictures, after_copy = [*(() if after_copy else pictures[-1:]), directory], False
-                yield self._page(directory)
+    def pages(self, chain: list[Directory], asides: dict[int, Directory | None]) -> Iterator[Page]:
+        for n, directory in enumerate(chain):
+            yield self._aside(directory, asides[n]) if n in asides else self._page(directory)
 
     def planes(self, chain: list[Directory], count: int) -> Iterator[Page]:
         """Large stacks have one directory, and their planes follow one another."""
