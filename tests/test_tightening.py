@@ -75,6 +75,8 @@ def test_a_plain_loop_trains_it():
 
 @pytest.mark.parametrize("trained", [False, True])
 def test_the_step_is_compiled_once_for_all_layers(trained):
+    probe = torch.compile(lambda v: v + torch.compiler.is_exporting(), backend="eager")
+    exporting = bool(probe(torch.zeros(())))  # torch 2.9 takes every compilation for an export
     B, C, data = problems()
     maps = map(torch.nn.Parameter, torch.stack([B, C[:, :40]])) if trained else (B, C)
     net, regions = BranchHull(*maps, lam=0.5, num_layers=3, learnable=True, tighten=True), []
@@ -86,4 +88,4 @@ def test_the_step_is_compiled_once_for_all_layers(trained):
     with torch.no_grad():
         found = torch.compile(net, fullgraph=True, backend=backend)(data.y, data.t)
         assert_close(found.h, net(data.y, data.t).h)
-    assert len(regions) == (not trained)
+    assert len(regions) == (not trained and not exporting)

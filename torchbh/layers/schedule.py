@@ -58,8 +58,9 @@ class Schedule(nn.Module):
         if self.log_lam is not None:
             # As in the paper, the split that thresholds xi has the penalty rho lam^2. This also
             # gives lam a gradient while the threshold zeroes all of xi.
+            # The factor is a float because torch 2.9 cannot export an integer one to ONNX.
             lam = self.log_lam.to(like.dtype)
-            logs.append(torch.stack([rho, rho + 2 * lam, lam, zero], -1))
+            logs.append(torch.stack([rho, rho + 2.0 * lam, lam, zero], -1))
         table = torch.stack(logs, 1)
         if self.splits is not None:
             table = table + self.splits.to(like.dtype)
