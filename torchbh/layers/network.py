@@ -275,8 +275,8 @@ class BranchHull(nn.Module):
         now, then = list(held_tensors(*pair)), self._factorised[name]
         if factor.basis is None or len(now) != len(then) or any(map(_may_change, now)):
             return None
-        if torch.compiler.is_exporting():  # every tensor is a stand-in
-            return factor
+        if torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling():
+            return factor  # every tensor is a stand-in, whereas Dynamo keeps their identities
         same = all(
             new is old and (torch.compiler.is_compiling() or _edits(new) == edits)
             for new, (old, edits) in zip(now, then, strict=True)
