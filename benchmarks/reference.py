@@ -23,7 +23,7 @@ class Reference(NamedTuple):
     seconds: float  # inside the solver, without CVXPY's own work
 
 
-def cone_solve(
+def cone_program(
     y: Tensor,
     B: Any,
     C: Any,
@@ -32,11 +32,9 @@ def cone_solve(
     lam: float | None = None,
     *,
     norm: str = "l1",
-    solver: str = "CLARABEL",
     equilibrate: bool = False,
-    **options: Any,
-) -> Reference:
-    """Solve one problem as a second-order cone program. Sparse maps stay sparse.
+) -> tuple[cp.Problem, Any, Any]:
+    """One problem as a second-order cone program, and its h and m. Sparse maps stay sparse.
 
     With `equilibrate`, the solver's unknowns are those of columns of unit length.
     """
@@ -68,11 +66,17 @@ def cone_solve(
         constraints.append(hyperbolas(p[curved], q[curved], np.sqrt(abs(y_[curved]))))
     if (flat := ~curved & (t_ != 0)).any():
         constraints.append(p[flat] >= 0)
+    return cp.Problem(cp.Minimize(cost), constraints), h, m
 
-    problem = cp.Problem(cp.Minimize(cost), constraints)
+
+def cone_solve(
+    *arguments: Any, solver: str = "CLARABEL", options: dict[str, Any] | None = None, **named: Any
+) -> Reference:
+    """Solve the `cone_program` of these arguments."""
+    problem, h, m = cone_program(*arguments, **named)
     try:
         with warnings.catch_warnings(action="ignore"):
-            problem.solve(solver=solver, **options)
+            problem.solve(solver=solver, **options or {})
     except cp.SolverError:
         return Reference("failed", np.nan, np.full(h.size, np.nan), np.full(m.size, np.nan), 0.0)
     stats = problem.solver_stats

@@ -12,7 +12,8 @@ from PIL import Image
 from torch import Tensor
 
 import torchbh
-from benchmarks.reference import cone_solve, on_host
+from benchmarks.peers import fastest_peer
+from benchmarks.reference import on_host
 from benchmarks.timing import fastest, hardware, peak_growth, table
 from torchbh.operators import Differences, Identity
 
@@ -45,30 +46,15 @@ def program(y: Tensor, height: int, width: int, mass: float, lam: float | None) 
 
 
 def race(name: str, problem: dict[str, Any]) -> list[str]:
-    """A peer counts if its objective is within 1e-5. It stops once another has been faster."""
     run = functools.partial(torchbh.solve, **problem, tol=TOL)
     solution, ours = run(), fastest(run, 2)
     assert solution.converged.all()
-    sample = range(min(4, len(problem["y"])))
-    best, optima = (np.inf, "none", np.nan), on_host(solution.objective)[sample]
-    for solver, limit in (("ECOS", None), ("CLARABEL", "time_limit"), ("SCS", "time_limit_secs")):
-        options: dict[str, Any] = {"eps": TOL} if solver == "SCS" else {}
-        options |= {limit: min(600, 2 * best[0])} if limit else {}
-        results = [
-            cone_solve(**problem | {"y": problem["y"][i]}, solver=solver, **options) for i in sample
-        ]
-        error = abs([one.objective or np.nan for one in results] / optima - 1).max()
-        if error <= 1e-5:
-            best = min(best, (float(np.mean([one.seconds for one in results])), solver, error))
-    theirs = best[0] * len(problem["y"])
-    steps = str(int(solution.iterations.max()))
+    sample = [problem | {"y": y} for y in problem["y"][:4]]
+    peer = fastest_peer(sample, on_host(solution.objective)[:4])
+    theirs, steps = peer.seconds * len(problem["y"]), str(int(solution.iterations.max()))
     return [
-        name,
-        steps,
-        f"{ours:.2f}",
-        f"{best[1]} {theirs:.2f}",
-        f"{theirs / ours:.1f}",
-        f"{best[2]:.0e}",
+        *(name, steps, f"{ours:.2f}", f"{peer.name} {theirs:.2f}"),
+        *(f"{theirs / ours:.1f}", f"{peer.error:.0e}"),
     ]
 
 

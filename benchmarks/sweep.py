@@ -111,7 +111,7 @@ def cost(problem: dict[str, Any], h: Array, m: Array) -> float:
     return grown if lam is None else min(grown, total + lam * (size / p - q).clip(0).sum())
 
 
-def verdict(seed: int, *, device: str = "cpu") -> str:
+def verdict(seed: int, *, device: str = "cpu", engine: str = "auto") -> str:
     """How torchbh did on one problem. Verdicts that start with WRONG must never occur."""
     problem, scales = draw(seed)
     dtype = np.float32 if seed % 4 == 3 else np.float64
@@ -124,8 +124,11 @@ def verdict(seed: int, *, device: str = "cpu") -> str:
             problem[name] = A.toarray() if scipy.sparse.issparse(A) else A
     given["y"] = torch.from_numpy(given["y"]).to(device)
     given["lam"] = problem["lam"] and problem["lam"] / scales[2]
+    if engine == "compiled":  # which takes dense matrices alone
+        given |= {k: problem[k] * scale for k, scale in zip("BC", scales[1:], strict=True)}
+        given["P"] = problem["P"]
     with warnings.catch_warnings(action="ignore", category=torchbh.ConvergenceWarning):
-        solution = torchbh.solve(**given)
+        solution = torchbh.solve(**given, engine=engine)
     status, worth = torchbh.Status(int(solution.status)), np.sqrt(scales[0] / scales[1:].prod())
 
     y, B, C, t, P, lam = problem.values()
@@ -162,10 +165,10 @@ def verdict(seed: int, *, device: str = "cpu") -> str:
     return "feasible, CONVERGED where CVXPY did worse"
 
 
-def boundary(device: str, count: int = 200) -> str:
+def boundary(device: str, engine: str, count: int = 200) -> str:
     """Near the recovery boundary, how many of the problems that ECOS recovers do we?"""
     B, C, truth = fresh_problems(60, 120, 6, count, device)
-    solution = torchbh.solve(truth.y, B, C, truth.t)
+    solution = torchbh.solve(truth.y, B, C, truth.t, engine=engine)
     pairs = torch.cat([truth.h, truth.m], -1).cpu().numpy()
     ours = torch.cat([solution.h, solution.m], -1).cpu().numpy()
     answers = (cone_solve(*one, solver="ECOS") for one in zip(truth.y, B, C, truth.t, strict=True))
@@ -183,16 +186,17 @@ def main() -> None:
     parser.add_argument("--problems", type=int, default=2000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--engine", choices=("compiled", "tensor"), default="compiled")
     arguments = parser.parse_args()
     device = arguments.device
     seeds = collections.defaultdict(list)
     for seed in trange(
         arguments.first_seed, arguments.first_seed + arguments.problems, disable=None
     ):
-        seeds[verdict(seed, device=device)].append(seed)
+        seeds[verdict(seed, device=device, engine=arguments.engine)].append(seed)
     for name, found in sorted(seeds.items()):
         print(f"{len(found):4d}  {name}", f"(seeds {found})" if len(found) <= 40 else "")
-    print(boundary(device))
+    print(boundary(device, arguments.engine))
 
 
 if __name__ == "__main__":

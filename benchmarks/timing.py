@@ -2,6 +2,7 @@
 
 import os
 import platform
+import statistics
 import subprocess
 import sys
 import time
@@ -20,6 +21,11 @@ def fastest(work: Callable[[], object], repeats: int = 3) -> float:
             torch.cuda.synchronize()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def typical(work: Callable[[], object], repeats: int = 15) -> float:
+    """The median wall time of several runs, in seconds."""
+    return statistics.median(fastest(work, 1) for _ in range(repeats))
 
 
 def peak_growth(setup: str, work: str) -> float:

@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from torchbh import solve
 from torchbh.cli import main
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
@@ -22,6 +23,13 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize(
             "device", [chosen] if chosen else ["cpu", pytest.param("cuda", marks=absent)]
         )
+
+
+@pytest.fixture(params=["auto", "tensor"])
+def engine(request, monkeypatch):
+    """The default engine of `solve`, for the length of a test."""
+    monkeypatch.setitem(solve.__kwdefaults__, "engine", request.param)
+    return request.param
 
 
 @pytest.fixture(autouse=True)

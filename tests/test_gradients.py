@@ -8,6 +8,8 @@ from tests.helpers import HARD, Blur, Hidden, picture_program, problems
 from torchbh import ConvergenceWarning, solve
 from torchbh.maths.exact import maps
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 
 def loss(solution):
     parts = torch.cat([solution.h, solution.m, solution.x, solution.xi], -1)

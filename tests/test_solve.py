@@ -9,6 +9,8 @@ from torchbh import BranchHull, ConvergenceWarning, Status, solve
 from torchbh.maths.exact import maps
 from torchbh.operators import DCT2, Differences, Identity, as_matrix
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 
 @pytest.fixture
 def matrix_free(monkeypatch):
@@ -74,9 +76,9 @@ def test_matrix_free_recovery_and_infeasibility(matrix_free):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_a_slice_of_the_sweep(seed):
+def test_a_slice_of_the_sweep(seed, engine):
     right = ("feasible, CONVERGED", "infeasible, INFEASIBLE", "infimum of 0, STALLED")
-    assert sweep.verdict(seed).startswith(right)
+    assert sweep.verdict(seed, engine=engine.replace("auto", "compiled")).startswith(right)
 
 
 @pytest.mark.parametrize(("dtype", "atol"), [(torch.float64, 1e-10), (torch.float32, 1e-4)])
@@ -122,8 +124,9 @@ def test_batches_broadcast():
     assert solve(y.expand(0, 10), B[0], C[0, 0]).h.shape == (0, 12)
 
 
-@pytest.mark.parametrize(("count", "max_iter"), [(4, 3), (200, 3), (200, 92)])
-def test_running_out_of_iterations_is_said(count, max_iter):
+@pytest.mark.parametrize(("count", "max_iter"), [(4, 3), (200, 3), (200, None)])
+def test_running_out_of_iterations_is_said(count, max_iter, engine):
+    max_iter = max_iter or {"auto": 34, "tensor": 92}[engine]  # two steps past ADMM
     B, C, data = problems(noise=0.1, count=count)
     with pytest.warns(ConvergenceWarning, match="raise max_iter"):
         solution = solve(data.y, B, C, data.t, lam=1.0, max_iter=max_iter)
@@ -159,6 +162,7 @@ def test_reduced_precision_settings_change_nothing(device):
     assert solution.converged.all() and distance(solution, data).max() < 1e-4
 
 
+@pytest.mark.parametrize("engine", ["tensor"], indirect=True)
 def test_the_step_compiles_once():
     torch._dynamo.reset()
     torch._dynamo.utils.counters.clear()
@@ -173,6 +177,8 @@ def test_the_step_compiles_once():
     [
         ({"t": torch.tensor([1, 2, 1])}, ValueError, "t must hold only the signs"),
         ({"t": torch.tensor([1, 0, 1])}, ValueError, "t is 0 where y is not"),
+        ({"t": torch.tensor([True, False, True])}, ValueError, r"t is boolean.*2 \* t - 1"),
+        ({"lam": [1.0, -1.0]}, ValueError, "lam must be positive"),
         ({"y": torch.ones(4)}, ValueError, r"y must have shape \(..., 3\)"),
         ({"y": torch.ones(3) * 1j}, TypeError, "y must be real"),
         ({"lam": torch.tensor(0.0)}, ValueError, "lam must be positive"),
@@ -194,3 +200,19 @@ def test_a_large_batch_gets_the_optima_of_its_single_problems(clean):
     assert together.converged.all()
     for i in (0, 100, 199):
         assert_close(solve(y[i], B, C, t[i], lam=1.0).objective, together.objective[i])
+
+
+@pytest.mark.parametrize("kind", [list, torch.tensor])
+def test_several_lam_give_the_path(kind):
+    B, C, data = problems(count=1, noise=0.05)
+    path = solve(data.y[0], B, C, data.t[0], lam=kind([0.25, 0.5, 2.0]))
+    each = [solve(data.y[0], B, C, data.t[0], lam=lam).objective for lam in (0.25, 0.5, 2.0)]
+    assert_close(path.objective, torch.stack(each))
+
+
+def test_a_warm_start_from_other_problems_is_named():
+    B, C, data = problems()
+    with pytest.raises(ValueError, match="had 60 measurements, and these have 50"):
+        solve(
+            data.y[:, :50], B[:50], C[:50], data.t[:, :50], warm_start=solve(data.y, B, C, data.t)
+        )

@@ -182,9 +182,12 @@ def test_a_program_without_a_minimiser_shows_no_small_gap(held, tol, monkeypatch
     assert not solution.converged and solution.gap >= 1
 
 
-def test_columns_of_very_unequal_length():
+def test_columns_of_very_unequal_length(engine):
     solution = solve(**np.load(HARD / "problems/column-scales.npz"))
     assert solution.converged and solution.objective.item() == pytest.approx(10456.15, rel=1e-6)
+    given = np.load(HARD / "problems/column-scales-stall.npz")
+    solution, reference = solve(**given, tol=1e-6), cone_solve(**given, equilibrate=True)
+    assert solution.converged and solution.objective.item() <= reference.objective * (1 + 1e-5)
 
 
 def test_an_empty_batch_has_no_progress_to_show():

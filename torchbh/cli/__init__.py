@@ -100,6 +100,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--tol", type=_positive, help="the relative duality gap to reach")
     add("--max-iter", type=int, help="the most iterations for one problem")
     add("--norm", choices=("l1", "l2"), default="l1", help="l2 suits known subspaces")
+    engines = ("auto", "compiled", "tensor")
+    add("--engine", choices=engines, default="auto", help="compiled suits dense problems on a CPU")
 
     add = command(
         "flatten", "Recover a piecewise-constant picture by a recipe of the paper.", "a picture"

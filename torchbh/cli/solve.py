@@ -26,7 +26,9 @@ def run(arguments: argparse.Namespace) -> int:
     if tensors["y"].ndim == 1:  # in a batch, such a problem fails alone
         for name, value in tensors.items():
             checks.finite(name, value)
-    flags = {name: getattr(arguments, name) for name in ("lam", "tol", "max_iter", "norm")}
+    flags = {
+        name: getattr(arguments, name) for name in ("lam", "tol", "max_iter", "norm", "engine")
+    }
     options: dict[str, Any] = (
         stored.arguments | tensors | {k: v for k, v in flags.items() if v is not None}
     )

@@ -225,6 +225,7 @@ class BranchHull(nn.Module):
         warm_start: Solution | None = None,
         progress: bool = False,
         compile: bool = False,
+        engine: str = "auto",
     ) -> Solution:
         """`torchbh.solve` on this network's program and factorisation.
 
@@ -246,7 +247,8 @@ class BranchHull(nn.Module):
             projection=self.projection,
             warm_start=warm_start,
             progress=progress,
-            compiled=compile,
+            compile_step=compile,
+            engine=engine,
         )
 
     def extra_repr(self) -> str:

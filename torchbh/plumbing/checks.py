@@ -75,14 +75,19 @@ def choice(name: str, value: Any, options: Collection[str]) -> None:
 
 
 def finite(name: str, value: Tensor) -> None:
-    if not value.is_meta and not value.isfinite().all():
+    # A sum is the quicker test, though it may overflow.
+    if not (value.is_meta or math.isfinite(value.detach().sum()) or value.isfinite().all()):
         raise ValueError(f"{name} must be finite, but holds NaN or infinity")
 
 
-def signs(y: Tensor, t: Tensor) -> None:
+def signs(y: Tensor, t: Tensor, *, boolean: bool = False) -> None:
     """Non-finite entries pass: they fail their own problem, not the batch."""
-    wrong = t.isfinite() & (t != t.sign())
+    if ((size := t.abs()) == 1).all():
+        return
+    wrong = t.isfinite() & (size != 1) & (size != 0)
     if wrong.any():
         raise ValueError(f"t must hold only the signs -1, 0 and 1, got {t[wrong][0].item():g}")
     if ((t == 0) & (y != 0) & y.isfinite()).any():
+        if boolean:
+            raise ValueError("t is boolean, but must hold the signs -1 and 1; pass 2 * t - 1")
         raise ValueError("t is 0 where y is not: w = 0 cannot give a non-zero product")

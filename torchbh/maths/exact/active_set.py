@@ -16,14 +16,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchbh.maths.exact.constants import NEWTON_STEPS, STIFFNESS
 from torchbh.maths.exact.problem import Point
 from torchbh.maths.exact.space import NewtonSystem, Space
 from torchbh.operators import is_identity
-
-# Finite, so that the system stays definite where more constraints are active than there are
-# unknowns, as at exact recovery. Terms away from zero get its inverse, in case there are fewer.
-STIFFNESS = 1e8
-NEWTON_STEPS = 8  # all on one factor, so each is cheap and gains only a few digits
 
 
 class ActiveSet:

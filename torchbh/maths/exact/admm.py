@@ -6,11 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchbh.maths.exact.constants import PENALTY_RATIO, RELAXATION
 from torchbh.maths.exact.problem import Point, Problem
 from torchbh.maths.step import Iterate, Program, Setting, State, shrink, step
 from torchbh.operators import adjoint, apply
 
-RELAXATION = 1.6
 _SMALLEST_COMPILED_BATCH = 8
 
 
@@ -56,7 +56,7 @@ def state_at(problem: Problem, program: Program, point: Point) -> State:
 
 def settings(problem: Problem, state: State, rho: float) -> tuple[Setting, ...]:
     """Constants suit a rescaled dense problem. Otherwise each penalty balances its own split."""
-    penalties: list[tuple[Tensor | float, Tensor | float]] = [(rho, rho / 2)] * 2
+    penalties: list[tuple[Tensor | float, Tensor | float]] = [(rho, rho / PENALTY_RATIO)] * 2
     if not problem.dense:
         penalties = [
             (rho * _balanced(s.alpha, s.Az), rho * _balanced(s.beta, s.Qz)) for s in state[:2]

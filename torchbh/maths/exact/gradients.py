@@ -10,36 +10,34 @@ from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
 from torchbh.maths.exact import admm
 from torchbh.maths.exact.active_set import ActiveSet
-from torchbh.maths.exact.problem import Point, Problem
+from torchbh.maths.exact.batch import Batch, has_tangent
+from torchbh.maths.exact.problem import Point, Problem, take
+from torchbh.maths.exact.report import point_of, report, rescaled
 from torchbh.maths.exact.space import Space
 from torchbh.maths.step import Iterate, start_at, step
+from torchbh.solution import Solution
 
 MAX_ADJOINT_STEPS = 5000
 # In units of the active set's `give`: the curvature below which a direction is a tie, and how
 # much is then added, so that it drowns the rounding of the stiff springs.
 FLAT, SOFTENING = 2e3, 1e6
 
-Unknowns = tuple[Tensor, Tensor, Tensor]
 
-
-def is_followed(problem: Problem) -> bool:
-    """Whether autograd follows any of the data, in either mode."""
-    # Only its result tells what an operator depends on.
-    data = [
-        A if isinstance(A, Tensor) else A(problem.y.new_zeros(1, A.shape[1])) for A in problem[:3]
-    ]
-    data += [problem.y] if problem.lam is None else [problem.y, problem.lam]
-    return any(v.requires_grad or _has_tangent(v) for v in data)
-
-
-def differentiable(problem: Problem, point: Point) -> Unknowns:
-    """The optimal h, m and xi, joined to the autograd graph of the problem's data."""
-    changes = (_through_fixed_point if problem.matrix_free else _through_optimality)(problem, point)
-    return point.h + changes[0], point.m + changes[1], point.xi + changes[2]
+def differentiable(batch: Batch, solution: Solution) -> Solution:
+    """The same solution, joined to the autograd graph of the batch's data."""
+    problem, point = batch.scaled[0], rescaled(batch, point_of(solution))
+    tally = [v.flatten() for v in (solution.gap, solution.iterations, solution.status)]
+    # Without a feasible point there is no optimum to differentiate: the gradient is zero.
+    rows = (tally[0].isfinite() & problem.y.any(-1)).nonzero()[:, 0]
+    unknowns = [z + 0 * problem.y[:, :1] for z in point[:3]]
+    if len(rows):
+        through = _through_fixed_point if problem.matrix_free else _through_optimality
+        changes = through(problem.select(rows), take(point, rows))
+        unknowns = [z.index_add(0, rows, dz) for z, dz in zip(unknowns, changes, strict=True)]
+    return report(batch, Point(*(*unknowns, *point[3:])), *tally)
 
 
 class _Implicit(torch.autograd.Function):
@@ -67,7 +65,7 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        if ctx.pushed and _has_tangent(ctx.saved_tensors[0]):
+        if ctx.pushed and has_tangent(ctx.saved_tensors[0]):
             _refuse_second_order()
         with torch.no_grad():
             solved = ctx.solve(grad)
@@ -92,10 +90,6 @@ def _refuse_second_order() -> NoReturn:
     raise NotImplementedError(
         "solve has first derivatives only; for higher ones, use the layers of a BranchHull"
     )
-
-
-def _has_tangent(value: Tensor) -> bool:
-    return unpack_dual(value).tangent is not None
 
 
 def _through_optimality(problem: Problem, point: Point) -> Sequence[Tensor]:

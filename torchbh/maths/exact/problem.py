@@ -50,7 +50,6 @@ class Problem(NamedTuple):
     lam: Tensor | None  # (n, 1)
     norm: str
     eps: float  # the precision of the caller's data
-    tol: float
 
     @property
     def dense(self) -> bool:
@@ -138,7 +137,6 @@ def prepare(
     factors: tuple[Factor | None, Factor | None],
     lam: Tensor | None,
     norm: str,
-    tol: float,
 ) -> tuple[Problem, Units, Tensor]:
     """The rescaled problem, its units, and which of the batch are finite.
 
@@ -193,6 +191,5 @@ def prepare(
         lam=None if lam is None else flat(lam, 0)[:, None] * units.x / worth,
         norm=norm,
         eps=eps,
-        tol=tol,
     )
     return problem, units, finite

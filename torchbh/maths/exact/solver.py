@@ -1,7 +1,9 @@
-"""`solve`: check the arguments, rescale, search, and report."""
+"""`solve`: check the arguments, let an engine search, and attach the gradients."""
 
-import math
+import contextlib
+import dataclasses
 import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,20 +11,22 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchbh.maths.exact.gradients import differentiable, is_followed
-from torchbh.maths.exact.problem import Point, Problem, Units, prepare, take
-from torchbh.maths.exact.search import Search
+from torchbh.maths.exact import engines
+from torchbh.maths.exact.batch import Batch
+from torchbh.maths.exact.gradients import differentiable
+from torchbh.maths.exact.problem import Point
+from torchbh.maths.exact.report import point_of
 from torchbh.maths.linear import Factor, held_tensors
 from torchbh.maths.projection import METHODS
-from torchbh.maths.step import NORMS, objective
-from torchbh.operators import Linear, apply, is_identity
+from torchbh.maths.step import NORMS
+from torchbh.operators import Linear
 from torchbh.plumbing import checks, inputs
 from torchbh.plumbing.devices import has_float64, no_autocast
 from torchbh.plumbing.inputs import Array, Matrix
 from torchbh.solution import ConvergenceWarning, Solution, Status
 
 MAX_ITER = 10_000
-TOL = 1e-9
+Price = float | Sequence[float] | Array
 
 
 def solve(
@@ -31,7 +35,7 @@ def solve(
     C: Matrix,
     t: Array | None = None,
     P: Matrix | None = None,
-    lam: float | Array | None = None,
+    lam: Price | None = None,
     tol: float | None = None,
     max_iter: int = MAX_ITER,
     *,
@@ -40,6 +44,7 @@ def solve(
     warm_start: Solution | None = None,
     progress: bool = False,
     compile: bool = False,
+    engine: str = "auto",
 ) -> Solution:
     """Solve a batch of BranchHull programs to the optimum.
 
@@ -55,7 +60,8 @@ def solve(
         B, C: (L, K) and (L, N) matrices, dense or sparse; batches of dense ones; or operators.
         t: The signs of w, (..., L). None means all +1.
         P: (J, K), likewise. None means the identity.
-        lam: The price of slack: a number, or a tensor that broadcasts to (...). None for no slack.
+        lam: The price of slack: a number, or several, which broadcast with the batch; so a list
+            with one y gives the whole path. None for no slack.
         tol: The relative duality gap to reach. None means 1e-9 in float64 and 1e-5 in float32;
             operators too large to write out have their own defaults (docs/solving.md).
         max_iter: The most iterations, of ADMM and interior point together, for one problem.
@@ -63,7 +69,8 @@ def solve(
         norm: "l2" minimises `|P h|^2 + |m|^2 + lam |xi|_1` instead.
         warm_start: The solution of similar problems, with the same shapes.
         progress: Show a progress bar.
-        compile: Run the ADMM step through `torch.compile`.
+        compile: Run the tensor engine's ADMM step through `torch.compile`.
+        engine: "compiled" for dense matrices on the CPU, "tensor" for anything, or "auto".
 
     Example:
         >>> B = C = torch.eye(2, dtype=torch.float64)
@@ -86,7 +93,8 @@ def solve(
         projection=METHODS[0],
         warm_start=warm_start,
         progress=progress,
-        compiled=compile,
+        compile_step=compile,
+        engine=engine,
     )
 
 
@@ -105,7 +113,7 @@ def solve_factorised(
     t: Array | None,
     maps: tuple[Linear, Linear, Linear],
     factors: tuple[Factor | None, Factor | None],
-    lam: float | Array | None,
+    lam: Price | None,
     tol: float | None,
     max_iter: int,
     *,
@@ -114,123 +122,100 @@ def solve_factorised(
     projection: str,
     warm_start: Solution | None,
     progress: bool,
-    compiled: bool,
+    compile_step: bool,
+    engine: str,
 ) -> Solution:
     """`solve`, for checked dictionaries whose factors may be known already."""
-    y, t = inputs.measurements(y, t, mask, maps, integers_as=torch.float64)
+    checks.choice("engine", engine, engines.ENGINES)
+    y, signs = inputs.measurements(y, t, mask, maps, integers_as=torch.float64)
     if not has_float64(y.device):
         raise TypeError(f"solve needs float64, which {y.device} lacks; move its inputs to the CPU")
-    checks.signs(y, t)
-    max_iter = checks.count("max_iter", max_iter)
-    tol = None if tol is None else checks.positive("tol", tol)
-    price = None if lam is None else _price(lam, y)
+    if t is not None:
+        checks.signs(y, signs, boolean=t.dtype in (torch.bool, bool))
+    price = None if lam is None else _price(lam, y.device)
+    if isinstance(price, Tensor):
+        shape = checks.broadcast("batch shapes", lam=price.shape, y=y.shape[:-1])
+        y, signs = y.expand(*shape, -1), signs.expand(*shape, -1)
+    batch = Batch(
+        *(y, signs, *maps, price, norm),
+        tol=None if tol is None else checks.positive("tol", tol),
+        max_iter=checks.count("max_iter", max_iter),
+        start=None if warm_start is None else _start(warm_start, y, maps),
+        factors=factors,
+        projection=projection,
+        compile_step=compile_step,
+    )
 
+    search = engines.choose(engine, batch)
     with no_autocast(y):
-        problem, units, finite = prepare(y, t, maps, factors, price, norm, tol or math.nan)
-        problem = problem._replace(tol=tol or _default_tol(y, problem))
-        gradients = is_followed(problem)
-        # Gradients need the active set sharply, and float32 deserves all of its digits.
-        aim = min(problem.tol, TOL if gradients or tol is None else math.inf)
-        bar = tqdm(total=len(finite), unit="problem", disable=not (progress and len(finite)))
-        with torch.no_grad(), bar:
-            start = _start(problem, units, warm_start, y.shape[:-1])
-            search = Search(problem, start, finite, max_iter, aim, bar)
-            search.run(warm=warm_start is not None, projection=projection, compiled=compiled)
-        solution = _report(problem, units, search, y, gradients=gradients)
-    _warn(search.status)
-    return solution
+        with progress_bar(batch.shape.numel() * progress) as advance:
+            solution = search(batch, advance)
+        if batch.followed:
+            solution = differentiable(batch, solution)
+    _warn(solution.status)
+    if y.dtype == torch.float64:
+        return solution
+    values = ("h", "m", "w", "x", "xi", "objective", "gap")
+    return dataclasses.replace(solution, **{k: getattr(solution, k).to(y.dtype) for k in values})
 
 
-def _default_tol(y: Tensor, problem: Problem) -> float:
-    if problem.matrix_free and not is_identity(problem.P):
-        return 1e-3  # ADMM alone closes the gap of total variation only slowly
-    if y.dtype != torch.float64:
-        return 1e-5
-    return 1e-11 if problem.matrix_free else TOL  # there, no polish supplies the last digits
+@contextlib.contextmanager
+def progress_bar(total: int) -> Iterator[Callable[[int], None] | None]:
+    """What to tell how many problems are finished. With a total of 0 there is no bar."""
+    if not total:
+        yield None
+        return
+    with tqdm(total=total, unit="problem") as bar:
+
+        def advance(finished: int) -> None:
+            bar.n = finished
+            bar.refresh()
+
+        yield advance
+        bar.n = total
 
 
-def _price(lam: float | Array, y: Tensor) -> Tensor:
-    if not isinstance(lam, Tensor | np.ndarray):
-        return y.new_tensor(checks.positive("lam", lam), dtype=torch.float64)
-    batch = y.shape[:-1]
-    lam = checks.real_tensor("lam", inputs.tensor("lam", lam, y.device)).to(y.device)
-    lam = lam.reshape(()) if lam.numel() == 1 else lam
-    if checks.broadcast("batch shapes", lam=lam.shape, y=batch) != batch:
-        raise ValueError(f"lam must broadcast to the batch {tuple(batch)}, got {tuple(lam.shape)}")
-    if not ((lam > 0) & lam.isfinite()).all():
+def _price(lam: Price, device: torch.device) -> Tensor | float:
+    if not isinstance(lam, Tensor | np.ndarray | list | tuple):
+        return checks.positive("lam", lam)
+    if isinstance(lam, list | tuple):
+        each = [checks.positive("lam", one) for one in lam]
+        return torch.tensor(each, dtype=torch.float64, device=device)
+    price = checks.real_tensor("lam", inputs.tensor("lam", lam, device)).to(device)
+    if not ((price > 0) & price.isfinite()).all():
         raise ValueError("lam must be positive and finite")
-    return lam
+    return price.reshape(()) if price.numel() == 1 else price
 
 
-def _start(problem: Problem, units: Units, warm: Solution | None, batch: torch.Size) -> Point:
-    (n, L), (J, K), N = problem.y.shape, problem.P.shape[-2:], problem.C.shape[-1]
-    sizes = (K, N, L, L, L, J)
-    if warm is None:
-        return Point(*(problem.y.new_zeros(n, size) for size in sizes))
+def _start(warm: Solution, y: Tensor, maps: tuple[Linear, Linear, Linear]) -> Point:
     if not isinstance(warm, Solution):
         raise TypeError(f"warm_start must be a Solution, got {type(warm).__name__}")
-
-    parts = []
-    scales: tuple[Tensor | int, ...] = (units.h, units.m, units.x, 1, 1, 1)
-    for old, size, unit in zip((warm.h, warm.m, warm.xi, *warm.duals), sizes, scales, strict=True):
-        shape = (*batch, size)
-        if (
-            old.shape[-1] != size
-            or checks.broadcast("shapes", warm_start=old.shape, y=shape) != shape
-        ):
+    start, (B, C, P) = point_of(warm), maps
+    for part, size, what in (
+        (start.xi, y.shape[-1], "measurements"),
+        (start.h, B.shape[-1], "columns in B"),
+        (start.m, C.shape[-1], "columns in C"),
+        (start.g, P.shape[-2], "rows in P"),
+    ):
+        if part.shape[-1] != size:
             raise ValueError(
-                f"warm_start must come from problems of the same shapes: expected {shape}, "
-                f"got {tuple(old.shape)}"
+                f"warm_start must come from problems of the same shapes, but it had "
+                f"{part.shape[-1]} {what}, and these have {size}"
             )
-        parts.append(
-            (old.detach().to(problem.y).expand(shape).reshape(n, size) / unit).nan_to_num(0, 0, 0)
+    theirs, ours = start.h.shape[:-1], y.shape[:-1]
+    if checks.broadcast("batch shapes", warm_start=theirs, y=ours) != ours:
+        raise ValueError(
+            f"warm_start must come from problems of the same shapes, but its batch is "
+            f"{tuple(theirs)}, and this one is {tuple(ours)}"
         )
-    start = Point(*parts)
-    return start._replace(xi=torch.zeros_like(start.xi)) if problem.lam is None else start
-
-
-def _report(
-    problem: Problem, units: Units, search: Search, y: Tensor, *, gradients: bool
-) -> Solution:
-    unknowns = list(search.best[:3])
-    if gradients:
-        # Without a feasible point there is no optimum to differentiate: the gradient is zero.
-        rows = (search.gap.isfinite() & problem.y.any(-1)).nonzero()[:, 0]
-        unknowns = [z + 0 * problem.y[:, :1] for z in unknowns]
-        if len(rows):
-            followed = differentiable(problem.select(rows), take(search.best, rows))
-            unknowns = [z.index_copy(0, rows, f) for z, f in zip(unknowns, followed, strict=True)]
-    h, m, xi = unknowns
-    value = objective(apply(problem.P, h), m, xi, problem.lam, problem.norm)[:, None]
-    broken = (search.status == Status.NOT_FINITE.value)[:, None]
-    hopeless = (search.status == Status.INFEASIBLE.value)[:, None]
-
-    def shaped(value: Tensor) -> Tensor:
-        return value.reshape((*y.shape[:-1], *value.shape[1:]))
-
-    def result(value: Tensor, unit: Tensor) -> Tensor:
-        return shaped((value * unit).masked_fill(broken, torch.nan).to(y.dtype))
-
-    return Solution(
-        h=result(h, units.h),
-        m=result(m, units.m),
-        w=result(apply(problem.B, h), units.w),
-        x=result(apply(problem.C, m), units.x),
-        xi=result(xi, units.x),
-        objective=result(value.masked_fill(hopeless, torch.inf), units.objective).squeeze(-1),
-        gap=shaped(search.gap.to(y.dtype)),
-        iterations=shaped(search.iterations),
-        status=shaped(search.status),
-        duals=tuple(map(shaped, search.best[3:])),
-    )
+    return start
 
 
 def _warn(status: Tensor) -> None:
-    counts = status.bincount(minlength=len(Status)).tolist()
+    codes = status.flatten().tolist()
     causes = [
-        f"{count} of {len(status)} problems: {Status(code).message}"
-        for code, count in enumerate(counts)
-        if count and code != Status.CONVERGED
+        f"{codes.count(code)} of {len(codes)} problems: {Status(code).message}"
+        for code in sorted(set(codes) - {Status.CONVERGED})
     ]
     if causes:
         warnings.warn(". ".join(causes), ConvergenceWarning, stacklevel=4)

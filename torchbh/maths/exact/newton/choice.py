@@ -10,21 +10,19 @@ import torch
 from torch import Tensor
 
 from torchbh.maths.exact import maps
+from torchbh.maths.exact.constants import LEAST_DAMPING
 from torchbh.maths.exact.newton.banded import Banded
 from torchbh.maths.exact.newton.bordered import Bordered
-from torchbh.maths.exact.newton.dense import Cholesky, Concatenated, Dense, TwoBlocks
+from torchbh.maths.exact.newton.dense import Cholesky, Dense
 from torchbh.maths.exact.newton.factor import Factor, Structure
 from torchbh.maths.exact.newton.gram import Gram
 from torchbh.maths.exact.newton.matrix import Matrix, Side, pattern
 from torchbh.maths.exact.newton.sparse import General
 from torchbh.operators import Linear
 
-LEAST_DAMPING = 1e-15
 SMALL = 160  # unknowns, below which nothing beats a dense factor
 BANDED_FLOATS = 2**30  # a wider band is left to the general factorisation, which is smaller
 CHUNK_FLOATS = 2**26  # for the factors of the problems that are worked on together
-_CPU_CACHE_FLOATS = 2**19
-_FEW_FLOATS = 2**15  # so few are quicker to copy into one matrix than to keep in blocks
 
 
 class Algebra:
@@ -74,14 +72,10 @@ class Algebra:
         return _slices(count, max(1, CHUNK_FLOATS // floats))
 
     def _factorise(self, matrix: Matrix) -> Factor:
-        sides, count = matrix.sides, len(matrix.damping)
+        sides = matrix.sides
         core = [i for i, side in enumerate(sides) if side.sparse]
         if not core:
-            size = sum(side.A.width for side in sides)
-            at_once = max(2, _CPU_CACHE_FLOATS // (size * max(size, sides[0].A.A.shape[-2])))
-            if count <= at_once or not matrix.damping.is_cpu:
-                return _dense(matrix)
-            return Concatenated([_dense(matrix.select(rows)) for rows in _slices(count, at_once)])
+            return _dense(matrix)
 
         structure, on_diagonal = self._core(sides, core)
         factor = structure.factorise(matrix.values(core, on_diagonal))
@@ -108,8 +102,6 @@ def _dense(matrix: Matrix) -> Factor:
     if len(matrix.sides) == 1:
         return Cholesky(matrix.block(0, 0))
     A, F, G = matrix.block(0, 0), matrix.block(1, 0), matrix.block(1, 1)
-    if A.numel() + G.numel() > _FEW_FLOATS:
-        return TwoBlocks(A, F, G)
     return Cholesky(torch.cat([torch.cat([A, F.mT], -1), torch.cat([F, G], -1)], -2))
 
 

@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchbh.maths.exact.newton.factor import Factor
-
 
 class Cholesky:
     """Of (n, size, size) matrices, whose lower triangles are read."""
@@ -23,34 +21,6 @@ class Cholesky:
 
     def up(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.lower.mT, columns, upper=True)
-
-
-class TwoBlocks:
-    """The Cholesky factor of `[[A, F^T], [F, G]]`, which is never put together."""
-
-    def __init__(self, A: Tensor, F: Tensor, G: Tensor) -> None:
-        self.first = Cholesky(A)
-        self.link = self.first.down(F.mT)
-        self.second = Cholesky(G.baddbmm_(self.link.mT, self.link, alpha=-1))
-        self.failed = self.first.failed | self.second.failed
-
-    def solve(self, rhs: Tensor) -> Tensor:
-        f, g = rhs.split_with_sizes(self.link.shape[1:], -1)
-        half = self.first.down(f.mT).mT
-        v = self.second.solve(g.baddbmm(half, self.link, alpha=-1))
-        u = self.first.up(half.baddbmm(v, self.link.mT, alpha=-1).mT).mT
-        return torch.cat([u, v], -1)
-
-
-class Concatenated:
-    """A batch that was factorised a few matrices at a time."""
-
-    def __init__(self, parts: list[Factor]) -> None:
-        self.parts, self.failed = parts, torch.cat([part.failed for part in parts])
-
-    def solve(self, rhs: Tensor) -> Tensor:
-        pieces = rhs.split([len(part.failed) for part in self.parts])
-        return torch.cat([part.solve(v) for part, v in zip(self.parts, pieces, strict=True)])
 
 
 class Dense:

@@ -4,8 +4,6 @@ from typing import Protocol
 
 from torch import Tensor
 
-TINY = 1e-100  # added to every diagonal, for unknowns that nothing sees
-
 
 class Factor(Protocol):
     """A factorised batch of n matrices."""

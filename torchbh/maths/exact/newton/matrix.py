@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbh.maths.exact.columns import Columns
-from torchbh.maths.exact.newton.factor import TINY
+from torchbh.maths.exact.constants import TINY
 from torchbh.maths.exact.newton.gram import Gram
 from torchbh.operators import Linear
 
@@ -38,11 +38,6 @@ class Matrix(NamedTuple):
     d: Sequence[Tensor]
     damping: Tensor  # (n, 1)
     grams: Grams
-
-    def select(self, rows: slice) -> "Matrix":
-        W, d = [[w[rows] for w in row] for row in self.W], [d[rows] for d in self.d]
-        sides = [side.select(rows) for side in self.sides]
-        return Matrix(sides, W, d, self.damping[rows], self.grams)
 
     def block(self, i: int, j: int) -> Tensor:
         """H[i, j], dense."""

@@ -9,20 +9,18 @@ from torch import Tensor
 
 from torchbh.maths.exact import maps
 from torchbh.maths.exact.columns import Columns
+from torchbh.maths.exact.constants import CORRECTIONS, PULL_ROUNDING, ROUNDING
 from torchbh.maths.exact.newton import Side
 from torchbh.maths.exact.problem import Point, Problem
 from torchbh.maths.step import objective
 from torchbh.operators import adjoint, apply, conjugate_gradients, is_identity
 
-ROUNDING = 8  # units in the last place that w and x may be off by, in the caller's dtype
-_EPS = torch.finfo(torch.float64).eps
-_CORRECTIONS = 5
 _CG_STEPS = 300
 
 
-def certify(problem: Problem, point: Point) -> tuple[Point, Tensor]:
+def certify(problem: Problem, point: Point, tol: float) -> tuple[Point, Tensor]:
     """The repaired point and its relative gap, which is infinite where no repair was found."""
-    point, feasible = _repair(problem, point)
+    point, feasible = _repair(problem, point, tol)
     value = objective(apply(problem.P, point.h), point.m, point.xi, problem.lam, problem.norm)
     gap = (value - _lower_bound(problem, point)).abs() / value.clamp(min=1e-300)
     return point, torch.where(feasible & gap.isfinite(), gap, torch.inf)
@@ -42,10 +40,10 @@ def balance(problem: Problem, point: Point) -> Point:
 
 def pull_rounding(lengths: Tensor, a: Tensor) -> Tensor:
     """How far rounding leaves `A^T a` in doubt, for columns of these lengths."""
-    return lengths * (ROUNDING * _EPS * torch.linalg.vector_norm(a, dim=-1, keepdim=True))
+    return lengths * (PULL_ROUNDING * torch.linalg.vector_norm(a, dim=-1, keepdim=True))
 
 
-def _repair(problem: Problem, point: Point) -> tuple[Point, Tensor]:
+def _repair(problem: Problem, point: Point, tol: float) -> tuple[Point, Tensor]:
     """Meet every constraint: with the least slack that does, or else by scaling up."""
     h, m, size = point.h, point.m, problem.y.abs()
     curved = size > 0
@@ -53,7 +51,7 @@ def _repair(problem: Problem, point: Point) -> tuple[Point, Tensor]:
     p_most = p + ROUNDING * problem.eps * maps.magnitudes(problem.B, h)
     q_most = q + ROUNDING * problem.eps * maps.magnitudes(problem.C, m)
     # Where y = 0, nothing can mend t w < 0, so it has to be within the tolerance.
-    room = torch.where(curved, p_most, p_most + problem.tol * p.abs().amax(-1, keepdim=True))
+    room = torch.where(curved, p_most, p_most + tol * p.abs().amax(-1, keepdim=True))
     feasible = room.amin(-1) >= 0
     shortfall = torch.where(curved, size / (p_most * q_most).clamp(min=0), 0).abs()
 
@@ -107,7 +105,7 @@ def _through_P(problem: Problem, a: Tensor, g: Tensor, h: Tensor) -> tuple[Tenso
     stays would let a distant h cost less than any bound, so then the doubt is infinite.
     """
     B, P, t, lengths = problem.B, problem.P, problem.t, problem.lengths
-    for left in range(_CORRECTIONS, -1, -1):
+    for left in range(CORRECTIONS, -1, -1):
         residual = adjoint(B, t * a) - adjoint(P, g)
         noise = pull_rounding(lengths.B, a)
         met = (residual.abs() <= 8 * (noise + pull_rounding(lengths.P, g))).all(-1, keepdim=True)

@@ -16,17 +16,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.maths.exact.certificate import pull_rounding
-from torchbh.maths.exact.cones import Hulls, Kinks, LinearHulls, LinearKinks
-from torchbh.maths.exact.newton.choice import LEAST_DAMPING
+from torchbh.maths.exact.constants import (
+    LEAST_DAMPING,
+    MAX_STEPS,
+    MENDABLE,
+    MOST_DAMPING,
+    PATIENCE,
+    PRECISE,
+)
 from torchbh.maths.exact.problem import Point, put, take
 from torchbh.maths.exact.space import NewtonSystem, Space
+from torchbh.maths.exact.tensor.cones import Hulls, Kinks, LinearHulls, LinearKinks
 from torchbh.maths.projection import Branches, project_pair
 
-MAX_STEPS = 120
-PRECISE = 1e-7  # below this gap, rounding shows and is worth extra work
-ROUGH_STEPS = 6  # which are too far from the end for that
-PATIENCE = 6  # steps without progress near the end, after which a problem is given up
+ROUGH_STEPS = 6  # which are too far from the end for rounding to show
 
 
 class Variables(NamedTuple):
@@ -76,7 +79,7 @@ def interior_point(
         latest = (now.z, *now.hulls[2:4], now.g, error, torch.full_like(error, count))
         best = _better(best, latest)
 
-        going = (error > aim / 2) & (budget > count) & (damping < 1e-6)
+        going = (error > aim / 2) & (budget > count) & (damping < MOST_DAMPING)
         going &= (best.error > 1e-4) | (best.found_at > count - PATIENCE)
         left = going[:, 0].nonzero()[:, 0]
         if len(left) < len(rows) or count == MAX_STEPS:
@@ -183,10 +186,30 @@ def _error(space: Space, now: Variables) -> Tensor:
     primal = ((p - hulls.p).abs() / hulls.p + (q - hulls.q).abs() / hulls.q) * r.sign()
     primal = primal + (hulls.p - p).clamp(min=0) / hulls.p.amax(-1, True)
     dual = (space.E_adjoint(hulls.a, hulls.b) - space.Q_adjoint(now.g)).abs()
-    of_B, of_C = map(pull_rounding, space.lengths(), (hulls.a, hulls.b))
+    of_B, of_C = (
+        MENDABLE * lengths * torch.linalg.vector_norm(v, dim=-1, keepdim=True)
+        for lengths, v in zip(space.lengths(), (hulls.a, hulls.b), strict=True)
+    )
     dual = dual - space.join(of_B, of_C, torch.zeros_like(r))
     gap = now.complementarity(r).abs() / (2 * r * hulls.c).sum(-1, True).abs()
     return gap + primal.amax(-1, True) + dual.amax(-1, True).relu() / now.g.abs().amax(-1, True)
+
+
+def mend_duals(space: Space, point: Point) -> Point:
+    """Remove what pulls exceed their weights by.
+
+    Where short columns are in use, the multipliers are huge, and the last steps leave a residual on
+    the long columns that is tiny beside them and large beside 1. With `W = diag(a, b)` in place of
+    the steps' ill-conditioned one, `(a, b) -= W E u` and `g += Q u` remove it to rounding.
+    """
+    (z, g), weight, (a, b), first = space.pack(point), space.weights(), point[3:5], space.squares
+    g = torch.cat([g[:, :first], g.clamp(-weight, weight)[:, first:]], -1)
+    system = NewtonSystem(space, (a, torch.zeros_like(a), b), torch.ones_like(g))
+    for _ in range(2):
+        u = system.solve(space.E_adjoint(a, b) - space.Q_adjoint(g))
+        dp, dq = space.E(u)
+        a, b, g = a - point.a * dp, b - point.b * dq, g + space.Q(u)
+    return space.unpack(z, a, b, g)
 
 
 def _sides(space: Space, z: Tensor) -> tuple[Tensor, Tensor]:

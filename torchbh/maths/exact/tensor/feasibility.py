@@ -11,13 +11,11 @@ from torch import Tensor
 
 from torchbh.maths.exact import maps
 from torchbh.maths.exact.columns import Columns
+from torchbh.maths.exact.constants import FARKAS_STEPS, MARGIN
 from torchbh.maths.exact.newton import Algebra, Side
 from torchbh.maths.exact.problem import Point, Problem
 from torchbh.maths.linear import Factor
 from torchbh.operators import Linear, Sparse, adjoint, apply, conjugate_gradients, is_identity
-
-MAX_STEPS = 50
-MARGIN = 1e-11  # a problem that is feasible by less than this is called infeasible
 
 
 def infeasible(problem: Problem, point: Point) -> Tensor:
@@ -71,7 +69,7 @@ def _has_proof(A: Linear, sign: Tensor, e: Tensor) -> Tensor:
     rows = torch.arange(len(e), device=e.device)
     a, s, centring = torch.full_like(e, 2), 2 - e, torch.full_like(e[:, :1], 0.3)
     algebra, image = Algebra(e), torch.zeros_like(e)  # A z
-    for _ in range(MAX_STEPS):
+    for _ in range(FARKAS_STEPS):
         weight = a / (a + s)
         drift = (centring * (a * s).mean(-1, keepdim=True) - a * s) / (a + s)
         dz = _weighted_solve(algebra, A, weight * sign.abs(), adjoint(A, sign * (a + drift)))

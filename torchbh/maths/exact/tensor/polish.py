@@ -7,11 +7,11 @@ support converges to rounding. The result is only a candidate: the certificate d
 import torch
 from torch import Tensor
 
-from torchbh.maths.exact.certificate import balance
 from torchbh.maths.exact.columns import Columns
 from torchbh.maths.exact.newton.dense import Cholesky
 from torchbh.maths.exact.problem import Point, Problem
 from torchbh.maths.exact.space import Space
+from torchbh.maths.exact.tensor.certificate import balance
 
 _STEPS_PER_FACTOR = (1, 1, 3)  # the last factor is accurate enough to be used again
 _DUAL_STEPS = 3
@@ -41,7 +41,7 @@ def polish(problem: Problem, point: Point, support: tuple[Tensor, Tensor]) -> Po
     (h, m, _), (p, q) = fit.space.split(z), fit.space.E(z)
     xi = torch.where(point.xi == 0, 0, problem.st * (problem.y.abs() / p - q))
     point = balance(problem, point._replace(h=B.spread(h), m=C.spread(m), xi=xi))
-    fit.rebalance(point.h.norm(dim=-1, keepdim=True) / h.norm(dim=-1, keepdim=True))
+    fit.rebalance(point.h.abs().sum(-1, True) / h.abs().sum(-1, True))
 
     p, q = problem.sides(point.h, point.m, point.xi)
     nu = weight if problem.lam is None else torch.where(xi == 0, weight, problem.lam / p)

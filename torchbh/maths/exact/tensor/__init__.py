@@ -1,0 +1,1 @@
+"""The engine made of tensor operations, for any device and any map. It is the reference."""
