@@ -19,8 +19,9 @@ lint: .venv/.dev
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.solver --device $(DEVICE)
 	$(BIN)/python -m benchmarks.structured --device $(DEVICE)
+	$(BIN)/python -m benchmarks.calibration --device $(DEVICE)
 	$(BIN)/python -m benchmarks.projection --device $(DEVICE)
-	$(BIN)/python -m benchmarks.sweep --device $(DEVICE)
+	$(BIN)/python -m benchmarks.sweep --device $(DEVICE) --engine tensor
 	$(BIN)/python -m benchmarks.shading --device $(DEVICE)
 
 $(BIN)/python:

@@ -28,7 +28,8 @@ def fastest_peer(problems: list[dict[str, Any]], optima: Array) -> Peer:
     trials = [Peer(300, "none", np.nan)]
     for solver in SOLVERS:
         trial = _run(solver, problems[:2], optima[:2], limit=2 * min(trials).seconds + 1)
-        trials += [trial] * (trial.error <= AGREEMENT)
+        if trial.error <= AGREEMENT:
+            trials.append(trial)
     best = min(trials)
     return best if len(problems) <= 2 else _run(best.name, problems, optima, limit=600)
 

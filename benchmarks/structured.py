@@ -84,13 +84,16 @@ def main() -> None:
 
     times = [fastest(functools.partial(torchbh.solve, **one, tol=TOL), 2) for one in (short, long)]
     print(f"\nA signal of 60,000 takes {times[1] / times[0]:.1f} times as long.")
+    squares = [program(pictures(("page",), n, n).to(device), n, n, 0.02, None) for n in (128, 256)]
+    times = [fastest(functools.partial(torchbh.solve, **one, tol=TOL), 2) for one in squares]
+    print(f"`page` at 256 by 256 takes {times[1]:.1f} s, {times[1] / times[0]:.1f} times 128's.")
     setup = (
         "import torchbh; from benchmarks.structured import pictures, program\n"
-        f"problem = program(pictures(('page',), 256, 256).to({device!r}), 256, 256, 0.02, None)"
+        f"problem = program(pictures(('page',), 512, 512).to({device!r}), 512, 512, 0.02, None)"
     )
     work, peaks = f"assert torchbh.solve(**problem, tol={TOL}).converged", []
     seconds = fastest(lambda: peaks.append(peak_growth(setup, work)), 1)
-    print(f"`page` at 256 by 256: {seconds:.0f} s with start-up, and {peaks[0] / 1e9:.2f} GB more.")
+    print(f"At 512 by 512: {seconds:.0f} s with start-up, and {peaks[0] / 1e9:.2f} GB more.")
 
 
 if __name__ == "__main__":

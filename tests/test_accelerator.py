@@ -137,7 +137,7 @@ def test_the_solver_and_its_gradient(cuda, case):
     for device in ("cpu", DEVICE):
         moved = {k: v.to(device) if torch.is_tensor(v) else v for k, v in copy.copy(given).items()}
         y = moved["y"] = moved["y"].clone().requires_grad_()
-        solution = solve(**moved)
+        solution = solve(**moved, engine="tensor")
         solution.objective.sum().backward()
         results.append((solution.converged.cpu(), solution.objective.cpu(), y.grad.cpu()))
     assert_close(*results, rtol=1e-5, atol=1e-6)

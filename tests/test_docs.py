@@ -99,3 +99,8 @@ def test_the_certified_page_is_even(workspace, monkeypatch, capsys):
 def test_the_mosaic_gets_its_vignette(workspace, monkeypatch, capsys):
     run("docs/examples/mosaic.py", monkeypatch)
     assert float(capsys.readouterr().out.split()[-1]) < 0.03
+
+
+def test_the_calibration_finds_the_gains(workspace, monkeypatch, capsys):
+    run("docs/examples/calibration.py", monkeypatch)
+    assert float(re.search(r"([\d.]+)%", capsys.readouterr().out)[1]) < 2

@@ -122,11 +122,11 @@ def test_the_linear_algebra_is_numpys(size, monkeypatch):
     rng = np.random.default_rng(size)
     X, weight, H = rng.standard_normal((size, 21)), rng.random(21), linalg.square(size, 0)
     linalg.add_gram(H, 0, 0, X, weight, X)
-    assert linalg.cholesky(H)
+    assert linalg.cholesky(H, len(H))
     x = np.pad(rhs := rng.standard_normal(size), (0, len(H) - size))
     linalg.substitute(H, x)
     np.testing.assert_allclose(x[:size], np.linalg.solve(X * weight @ X.T, rhs), rtol=1e-9)
-    assert not linalg.cholesky(-np.eye(4))
+    assert not linalg.cholesky(-np.eye(4), 4)
 
 
 def test_threads_and_groups_change_no_optimum():

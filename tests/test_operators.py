@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from tests.helpers import Hidden
 from torchbh import dictionaries, sample_bound
-from torchbh.operators import DCT2, Differences, Identity, as_matrix
+from torchbh.operators import DCT2, BlockDiagonal, Differences, Identity, Repeated, as_matrix
 
 DOUBLE = torch.empty(0, dtype=torch.float64)
 
@@ -20,6 +20,10 @@ DOUBLE = torch.empty(0, dtype=torch.float64)
         Differences(4, 6),
         Differences(1, 5),
         Differences(4, 3, mass=0.3),
+        Repeated(Identity(3), 2),
+        Repeated(torch.arange(6.0).view(3, 2).cos(), 4),
+        BlockDiagonal(np.arange(6.0).reshape(2, 3), 3),
+        BlockDiagonal(Differences(2, 3), 2),
         Hidden(torch.arange(12.0).view(4, 3).cos().double()),
     ],
     ids=repr,
@@ -29,6 +33,8 @@ def test_adjoint_and_shifted_solve_match_the_matrix(operator):
     u, z = (torch.randn(2, 3, n, dtype=torch.float64) for n in A.shape)
     assert A.shape == operator.shape
     assert_close(operator.adjoint(u), u @ A)
+    if (entries := operator.as_sparse()) is not None:
+        assert_close(entries.to_dense().double(), A)
     assert_close(operator.solve_shifted(z, 0.5) @ (A.T @ A + 0.5 * torch.eye(A.shape[1])), z)
 
 

@@ -1,4 +1,4 @@
-"""Sparse and banded programs, the inputs that people have, and what must not be certified."""
+"""Sparse programs, the inputs that people have, and what must not be certified."""
 
 import numpy as np
 import pytest
@@ -12,9 +12,9 @@ from benchmarks.paper.images import drawn_grains
 from benchmarks.reference import cone_solve
 from tests.helpers import HARD, Blur, Hidden, assert_optimal, picture_program, problems
 from torchbh import BranchHull, ConvergenceWarning, Status, solve
-from torchbh.maths.exact import maps
+from torchbh.maths.exact import compiled, maps
 from torchbh.maths.exact.columns import Columns
-from torchbh.maths.exact.newton import Algebra, Side, gram
+from torchbh.maths.exact.newton import Algebra, Side, dissection, gram
 from torchbh.operators import Differences, Identity, as_matrix
 from torchbh.presets import flatten
 
@@ -25,33 +25,40 @@ def scattered(rows, columns, per_row, seed=0):
 
 
 @pytest.mark.parametrize(
-    ("P", "structure"),
+    "P",
     [
-        (Differences(5, 6), "Dense"),
-        (Differences(1, 333), "Banded"),
-        (Differences(23, 17, mass=0.1), "Banded"),
-        (Differences(9, 70), "Banded"),
-        (scattered(600, 600, 0.7), "General"),
-        (scattered(300, 300, 20), "Dense"),
+        Differences(2, 3),
+        Differences(1, 333),
+        Differences(23, 17, mass=0.1),
+        Differences(9, 70),
+        scattered(600, 600, 0.7),
+        scattered(300, 300, 20),
+        scipy.sparse.eye_array(50),
     ],
 )
-@pytest.mark.parametrize("on_host", [False, True])
-def test_every_structure_solves_its_matrix(P, structure, on_host, device, monkeypatch):
-    if on_host:
+@pytest.mark.parametrize("batched", [False, True])
+def test_every_pattern_solves_its_matrix(P, batched, device, monkeypatch):
+    if batched:
         monkeypatch.setattr(gram, "MAX_PAIRS", 0)
+        monkeypatch.setattr(dissection, "BATCH_FLOATS", 100)
+        monkeypatch.setattr(compiled, "load", lambda name: None)
     (J, K), like = P.shape, torch.empty(0, dtype=torch.float64, device=device)
     net = BranchHull(Identity(K), torch.randn(K, 4).to(like), P)
     B, C, P = maps.working_copies((net.B, net.C, net.P), like)
     ww, xx, d_h, d_m = (0.5 + torch.rand(2, size).to(like) for size in (K, K, J, 4))
     W, algebra = ((ww, xx * 0.1), (xx * 0.1, xx)), Algebra(like)
     factor = algebra.factorise([Side(Columns(B), Columns(P)), Side(Columns(C))], W, (d_h, d_m))
-    assert [type(found).__name__ for found, _ in algebra._cores.values()] == [structure]
 
-    z, P = torch.randn(2, 3, K + 4).to(like), as_matrix(P, like)
+    z, sparse_P, P = torch.randn(2, 3, K + 4).to(like), P, as_matrix(P, like)
     (h, m), W = z.split([K, 4], -1), [[w[:, None] for w in row] for row in W]
     top = W[0][0] * h + W[0][1] * (m @ C.T) + (d_h[:, None] * (h @ P.T)) @ P
     bottom = (W[1][0] * h + W[1][1] * (m @ C.T)) @ C + d_m[:, None] * m
-    assert_close(factor.solve(torch.cat([top, bottom], -1)), z)
+    assert_close(factor.up(factor.down(torch.cat([top, bottom], -1).mT)).mT, z)
+    assert not factor.failed.any()
+    negative = (d_h * d_h.new_tensor([[1], [-1e6]]), d_m)
+    sides, damping = [Side(Columns(B), Columns(sparse_P)), Side(Columns(C))], like.new_zeros(2, 1)
+    W = [[w[:, 0] for w in row] for row in W]
+    assert algebra.factorise(sides, W, negative, damping).failed.tolist() == [False, True]
 
 
 @pytest.mark.parametrize("lam", [None, 0.6])
@@ -200,3 +207,10 @@ def test_the_certified_bessel_preset_finds_the_light():
     assert (light / torch.linspace(1, 0.45, 64)).log().std() < 0.05
     with pytest.raises(ValueError, match="no iterations"):
         flatten(grains, certified=True, iterations=5)
+
+
+def test_the_certified_preset_shows_its_steps_and_refuses_what_cannot_fit(capsys):
+    flatten(torch.rand(1, 12, 12), certified=True, progress=True)
+    assert "step 5, gap" in capsys.readouterr().err
+    with pytest.raises(ValueError, match=r"needs about .* GB .* smaller side"):
+        flatten(torch.ones(1, 1, 1).expand(1, 10**5, 10**5), certified=True, side=10**5)

@@ -4,7 +4,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.helpers import ROOT, problems
-from torchbh import BranchHull, FlatField, ShadingCorrection
+from torchbh import BranchHull, FlatField, ShadingCorrection, solve
 
 SHIPPED = ROOT / "torchbh/shipped/shading-2.pt"
 
@@ -103,3 +103,20 @@ def test_damaged_bytes_are_noticed(tmp_path):
         (tmp_path / "w.pt").write_bytes(damaged)
         with pytest.raises(ValueError, match="is damaged"):
             ShadingCorrection.pretrained(tmp_path / "w.pt")
+
+
+def test_pickles_and_state_dicts_of_the_second_release_give_what_they_gave():
+    folder = ROOT / "tests/stored/v2/modules"
+    stored = torch.load(folder / "pickles.pt", weights_only=False)  # the tests' own file
+    gave, close = torch.load(folder / "outputs.pt", weights_only=True), {"rtol": 1e-4, "atol": 1e-5}
+    for reloaded in (False, True):
+        for name, module in (stored["networks"] | stored["images"]).items():
+            if reloaded:
+                module.load_state_dict(gave["states"][name])
+            if name in gave["h"]:
+                assert_close(module(gave["y"], gave["t"]).h, gave["h"][name], **close)
+            else:
+                assert_close(module(gave["image"]), gave["images"][name], **close)
+    assert_close(stored["volume"](gave["image"][:1, None]), gave["volume"], rtol=1e-3, atol=1e-4)
+    again = solve(*(gave[k] for k in "yBCt"), lam=1.0, warm_start=stored["solution"])
+    assert again.converged.all() and not again.iterations.any()

@@ -20,7 +20,7 @@ from torchbh.maths.resampling import resize
 from torchbh.maths.step import Program, step, zero_state
 from torchbh.operators import Differences, Identity
 from torchbh.plumbing import checks
-from torchbh.plumbing.devices import has_float64, no_autocast
+from torchbh.plumbing.devices import free_memory, has_float64, no_autocast
 
 __all__ = ["flatten"]
 
@@ -28,6 +28,7 @@ LAM = 1e3
 MASS = 0.02
 FLOOR = 0.01  # added to the picture, since a black pixel would not constrain x
 ABOVE = 0.3  # with DCT columns, about this share of the pixels may stand above the envelope
+FACTOR_BYTES, PIXEL_BYTES = 8000, 500  # for each pixel of the certified program
 
 
 class _Recipe(NamedTuple):
@@ -82,6 +83,8 @@ def flatten(
     height, width = (
         max(1, round(n * min(1, side / max(images.shape[-2:])))) for n in images.shape[-2:]
     )
+    if certified:
+        _check_fits(images.shape[:-3].numel(), height, width, images.device)
     grey = resize(images.to(dtype).mean(-3), height, width)
     y = grey.mT.reshape(-1, height * width).clamp(min=0)  # column by column, as in the paper
     y = y / y.amax(-1, keepdim=True).clamp(min=torch.finfo(dtype).tiny)
@@ -119,6 +122,16 @@ def _papers_program(
         Block(pixels, pixels),
     )
     return Program(blocks, Branches.of(y, torch.ones_like(y)), projection=projection)
+
+
+def _check_fits(count: int, height: int, width: int, device: torch.device) -> None:
+    """The factors are made a few pictures at a time."""
+    needed, free = height * width * (FACTOR_BYTES + count * PIXEL_BYTES), free_memory(device)
+    if needed > free:
+        raise ValueError(
+            f"the certified optimum at {height} x {width} needs about {needed / 1e9:.3g} GB of "
+            f"memory, and {free / 1e9:.3g} GB are free; choose a smaller side"
+        )
 
 
 def _optimum(y: Tensor, shape: tuple[int, int], preset: str, seed: int, progress: bool) -> Tensor:

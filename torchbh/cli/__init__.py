@@ -110,6 +110,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--preset", choices=("dct", "bessel"), default="dct", help="the dictionary (default dct)")
     add("--certified", action="store_true", help="solve to the optimum; write the picture evened")
     add("--iterations", type=int, help="when to stop; the result depends on it")
+    add("--side", type=int, help="shrink the longer side to this (default 115, or 128 for bessel)")
     add("--seed", type=int, default=0, help="chooses the dictionary's columns")
 
     command(

@@ -28,6 +28,7 @@ def run(arguments: argparse.Namespace) -> int:
             arguments.preset,
             certified=arguments.certified,
             iterations=arguments.iterations,
+            side=arguments.side,
             seed=arguments.seed,
             progress=sys.stderr.isatty(),
         )

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchbh.files.workspace import Variable, mat_variables, npz_variables
-from torchbh.plumbing import inputs
+from torchbh.maths import inputs
 from torchbh.plumbing.atomic import replacing
 from torchbh.solution import Solution, Status
 

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from torchbh.layers.schedule import Layer, Schedule, paper_settings, unroll
+from torchbh.maths import inputs
 from torchbh.maths.exact.solver import MAX_ITER, refuse_transforms, solve_factorised
 from torchbh.maths.linear import Block, Factor, column_length, factorise, grams, held_tensors
 from torchbh.maths.projection import METHODS, Branches
 from torchbh.maths.step import NORMS, Program, objective, zero_state
 from torchbh.operators import Identity, Linear, Operator, Sparse, is_identity
-from torchbh.plumbing import checks, inputs, weights
+from torchbh.operators.matrices import Array, Matrix
+from torchbh.plumbing import checks, weights
 from torchbh.plumbing.devices import no_autocast
-from torchbh.plumbing.inputs import Array, Matrix
 from torchbh.solution import Solution, Status
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 
+import psutil
 import torch
 from torch import Tensor
 
@@ -13,6 +14,13 @@ def has_float64(device: torch.device) -> bool:
     except (RuntimeError, TypeError):
         return False
     return True
+
+
+def free_memory(device: torch.device) -> int:
+    """In bytes. Any device but CUDA is taken to share the host's."""
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[0]
+    return psutil.virtual_memory().available
 
 
 def no_autocast(like: Tensor) -> contextlib.AbstractContextManager[object]:

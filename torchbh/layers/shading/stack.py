@@ -14,7 +14,8 @@ from torchbh.files import fields
 from torchbh.layers.shading.field import View, check_images, divide
 from torchbh.layers.shading.image import ShadingCorrection
 from torchbh.layers.shading.survey import Survey, check_counted
-from torchbh.plumbing import checks, inputs, weights
+from torchbh.operators import matrices
+from torchbh.plumbing import checks, weights
 
 
 class FlatField(nn.Module):
@@ -131,7 +132,7 @@ def _real(name: str, value: Any) -> Tensor:
     if np.ma.is_masked(value):
         value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
     if hasattr(value, "__array__") and not isinstance(value, Tensor):
-        value = inputs.tensor(name, np.asarray(value), None)
+        value = matrices.tensor(name, np.asarray(value), None)
     tensor = checks.real_tensor(name, value)
     return tensor if tensor.dtype == torch.float64 else tensor.float()
 

@@ -6,17 +6,16 @@ whole batch with each operation, on any device and for any map. Both return a fl
 with no gradients, and give the same statuses.
 """
 
-import functools
-import warnings
 from collections.abc import Callable
 
+from torchbh.maths.exact import compiled
 from torchbh.maths.exact.batch import Batch
 from torchbh.maths.exact.tensor import search
+from torchbh.plumbing.progress import Progress
 from torchbh.solution import Solution
 
 ENGINES = ("auto", "compiled", "tensor")
-# The second argument, if any, is told now and then how many problems are finished.
-Engine = Callable[[Batch, Callable[[int], None] | None], Solution]
+Engine = Callable[[Batch, Progress | None], Solution]
 
 
 def choose(name: str, batch: Batch) -> Engine:
@@ -27,18 +26,5 @@ def choose(name: str, batch: Batch) -> Engine:
             f"engine='compiled' needs B, C and P as dense matrices on the CPU, but {found}; "
             "use engine='auto'"
         )
-    return _compiled() if suits and name != "tensor" else search.run
-
-
-@functools.cache
-def _compiled() -> Engine:
-    try:
-        from torchbh.maths.exact.compiled.driver import run
-    except Exception as error:  # a broken installation raises more than ImportError
-        warnings.warn(
-            f"Numba cannot be loaded ({error}), so solve uses the slower tensor engine",
-            RuntimeWarning,
-            stacklevel=5,
-        )
-        return search.run
-    return run
+    driver = compiled.load("driver") if suits and name != "tensor" else None
+    return search.run if driver is None else driver.run

@@ -1,6 +1,6 @@
 """B, C and P as the exact solver holds them: in float64, on y's device, and checked.
 
-Each is a dense matrix, the identity, `Structured`, or an operator known by its action alone.
+Each is a dense matrix, the identity, `Blocks`, `Structured`, or known by its action alone.
 """
 
 import copy
@@ -10,9 +10,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbh.maths.exact.blocks import Blocks
 from torchbh.maths.linear import column_length, probe
-from torchbh.operators import DCT2, Linear, Operator, Sparse, apply, as_matrix, is_identity
-from torchbh.plumbing import inputs
+from torchbh.operators import (
+    DCT2,
+    BlockDiagonal,
+    Linear,
+    Operator,
+    Repeated,
+    Sparse,
+    apply,
+    as_matrix,
+    is_identity,
+    matrices,
+)
 
 # Operators that offer no sparse matrix are written out, up to this many columns and entries.
 DENSE_COLUMNS = 2500
@@ -45,6 +56,10 @@ class Structured(Operator):
 def working_copies(maps: tuple[Linear, Linear, Linear], like: Tensor) -> list[Linear]:
     """The maps in the dtype and on the device of `like`, still joined to their gradients."""
     copies = [_working_copy(name, A, like) for name, A in zip("BCP", maps, strict=True)]
+    for one, other in ((1, 0), (0, 1)):  # beside blocks, a narrow map is a dense border
+        A = copies[other]
+        if isinstance(copies[one], Blocks) and isinstance(A, Structured) and _is_narrow(A):
+            copies[other] = as_matrix(A, like).contiguous()
     opaque = [A for A in copies if is_opaque(A)]
     small = sum(A.shape[1] for A in opaque) <= DENSE_COLUMNS
     small &= sum(A.shape[0] * A.shape[1] for A in opaque) <= DENSE_ENTRIES
@@ -58,12 +73,12 @@ def working_copies(maps: tuple[Linear, Linear, Linear], like: Tensor) -> list[Li
 
 def is_opaque(A: Linear) -> bool:
     """Whether nothing is known of A but its action."""
-    return not (isinstance(A, Tensor | Structured) or is_identity(A))
+    return not (isinstance(A, Tensor | Structured | Blocks) or is_identity(A))
 
 
 def entries(A: Linear, like: Tensor) -> Sparse:
-    """Those of a `Structured` map or of the identity."""
-    if isinstance(A, Structured):
+    """Those of a map that is neither dense nor opaque."""
+    if isinstance(A, Structured | Blocks):
         return A.entries
     index = torch.arange(A.shape[-1], device=like.device)
     return Sparse(index, index, like.new_ones(len(index)), (len(index), len(index)))
@@ -78,6 +93,8 @@ def normalised(A: Linear, like: Tensor) -> tuple[Linear, Tensor, Tensor]:
         return A, like.new_ones(1), like.new_ones(A.shape[-1])
     if isinstance(A, Tensor):
         lengths = torch.linalg.vector_norm(A.detach(), dim=-2)
+    elif isinstance(A, Blocks):
+        lengths = A.holding(A.matrices.detach().square()).adjoint(like.new_ones(A.shape[0])).sqrt()
     elif isinstance(A, Structured):
         squares = like.new_zeros(A.shape[1])
         lengths = squares.index_add_(0, A.entries.columns, A.entries.values.square()).sqrt()
@@ -87,6 +104,8 @@ def normalised(A: Linear, like: Tensor) -> tuple[Linear, Tensor, Tensor]:
     scale = torch.where(scale > 0, scale, 1)
     if isinstance(A, Tensor):
         return A / scale.unsqueeze(-1), scale, lengths / scale
+    if isinstance(A, Blocks):
+        return A.holding(A.matrices / scale), scale, lengths / scale
     return Structured(A.operator, A.entries, 1 / scale), scale, lengths / scale
 
 
@@ -94,6 +113,8 @@ def magnitudes(A: Linear, z: Tensor) -> Tensor:
     """`|A| |z|`: the size of the terms that `A z` sums, which its rounding error scales with."""
     if isinstance(A, Tensor):
         return apply(A.abs(), z.abs())
+    if isinstance(A, Blocks):
+        return A.holding(A.matrices.abs())(z.abs())
     if isinstance(A, Structured):
         held = A.entries
         return Sparse(held.rows, held.columns, held.values.abs(), held.shape)(z.abs())
@@ -106,11 +127,15 @@ def _working_copy(name: str, A: Linear, like: Tensor) -> Linear:
     if is_identity(A):
         return A
     A = _in_float64(A, like.device)
+    if type(A) is BlockDiagonal and (one := _dense_copy(name, A.A, like)) is not None:
+        return Blocks(one, A.count)
+    if type(A) is Repeated and (one := _dense_copy(name, A.A, like)) is not None:
+        return one.repeat(A.count, 1)
     if isinstance(A, Sparse):
-        return Structured(A, A)
+        return Blocks.found_in(A) or Structured(A, A)
     if (matrix := A.as_sparse()) is None:
         return A
-    held = inputs.sparse(f"{name}.as_sparse()", matrix, like.device)
+    held = matrices.sparse(f"{name}.as_sparse()", matrix, like.device)
     if held is None or held.shape != A.shape:
         raise ValueError(f"{name}.as_sparse() must return a sparse matrix of shape {A.shape}")
     structured = Structured(_with_its_adjoint(name, A, like), held.to(like.device))
@@ -118,6 +143,17 @@ def _working_copy(name: str, A: Linear, like: Tensor) -> Linear:
     if _differ(A(z), structured.entries(z), 1e-6):
         raise ValueError(f"{name}.as_sparse() is not the map that {name}.forward applies")
     return structured
+
+
+def _dense_copy(name: str, A: Linear, like: Tensor) -> Tensor | None:
+    """One snapshot's map as a matrix, unless it is sparse or too large."""
+    if isinstance(A, Tensor):
+        return A.to(like)
+    return _written_out(name, A, like) if A.as_sparse() is None and _is_narrow(A) else None
+
+
+def _is_narrow(A: Operator) -> bool:
+    return A.shape[1] <= DENSE_COLUMNS and A.shape[0] * A.shape[1] <= DENSE_ENTRIES
 
 
 def _in_float64(A: Operator, device: torch.device) -> Operator:

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchbh.maths.exact import maps
 from torchbh.maths.exact.newton import Algebra
+from torchbh.maths.inputs import magnitude
 from torchbh.maths.linear import Block, Factor, factorise
 from torchbh.maths.projection import Branches
 from torchbh.maths.step import Program
 from torchbh.operators import Identity, Linear, adjoint, apply, is_identity
-from torchbh.plumbing.inputs import magnitude
 
 Batch = TypeVar("Batch", bound=tuple[Any, ...])
 

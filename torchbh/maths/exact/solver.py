@@ -1,16 +1,15 @@
 """`solve`: check the arguments, let an engine search, and attach the gradients."""
 
-import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
+from torchbh.maths import inputs
 from torchbh.maths.exact import engines
 from torchbh.maths.exact.batch import Batch
 from torchbh.maths.exact.gradients import differentiable
@@ -19,10 +18,11 @@ from torchbh.maths.exact.report import point_of
 from torchbh.maths.linear import Factor, held_tensors
 from torchbh.maths.projection import METHODS
 from torchbh.maths.step import NORMS
-from torchbh.operators import Linear
-from torchbh.plumbing import checks, inputs
+from torchbh.operators import Linear, matrices
+from torchbh.operators.matrices import Array, Matrix
+from torchbh.plumbing import checks
 from torchbh.plumbing.devices import has_float64, no_autocast
-from torchbh.plumbing.inputs import Array, Matrix
+from torchbh.plumbing.progress import progress_bar
 from torchbh.solution import ConvergenceWarning, Solution, Status
 
 MAX_ITER = 10_000
@@ -148,8 +148,8 @@ def solve_factorised(
 
     search = engines.choose(engine, batch)
     with no_autocast(y):
-        with progress_bar(batch.shape.numel() * progress) as advance:
-            solution = search(batch, advance)
+        with progress_bar(batch.shape.numel() * progress) as bar:
+            solution = search(batch, bar)
         if batch.followed:
             solution = differentiable(batch, solution)
     _warn(solution.status)
@@ -159,29 +159,13 @@ def solve_factorised(
     return dataclasses.replace(solution, **{k: getattr(solution, k).to(y.dtype) for k in values})
 
 
-@contextlib.contextmanager
-def progress_bar(total: int) -> Iterator[Callable[[int], None] | None]:
-    """What to tell how many problems are finished. With a total of 0 there is no bar."""
-    if not total:
-        yield None
-        return
-    with tqdm(total=total, unit="problem") as bar:
-
-        def advance(finished: int) -> None:
-            bar.n = finished
-            bar.refresh()
-
-        yield advance
-        bar.n = total
-
-
 def _price(lam: Price, device: torch.device) -> Tensor | float:
     if not isinstance(lam, Tensor | np.ndarray | list | tuple):
         return checks.positive("lam", lam)
     if isinstance(lam, list | tuple):
         each = [checks.positive("lam", one) for one in lam]
         return torch.tensor(each, dtype=torch.float64, device=device)
-    price = checks.real_tensor("lam", inputs.tensor("lam", lam, device)).to(device)
+    price = checks.real_tensor("lam", matrices.tensor("lam", lam, device)).to(device)
     if not ((price > 0) & price.isfinite()).all():
         raise ValueError("lam must be positive and finite")
     return price.reshape(()) if price.numel() == 1 else price

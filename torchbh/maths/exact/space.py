@@ -137,10 +137,10 @@ class NewtonSystem:
     def solve(self, rhs: Tensor) -> Tensor:
         space = self.space
         if space.problem.lam is None:
-            return self.factor.solve(rhs[:, None])[:, 0]
+            return self.factor.solve(rhs)
         h, m, xi = space.split(rhs)
         h, m = h - space.B.adjoint(self.from_w * xi), m - space.C.adjoint(self.from_x * xi)
-        solved = self.factor.solve(torch.cat([h, m], -1)[:, None])[:, 0]
+        solved = self.factor.solve(torch.cat([h, m], -1))
         h, m = solved.split_with_sizes([h.shape[-1], m.shape[-1]], -1)
         xi = xi / self.pivot - self.from_w * space.B(h) - self.from_x * space.C(m)
         return torch.cat([solved, xi], -1)

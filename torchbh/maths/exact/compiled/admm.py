@@ -57,7 +57,7 @@ def factorised(columns: Array) -> Dictionary:
     for k in range(n):
         H[k, k] += 1 / PENALTY_RATIO
         below[k, k] = 1
-    cholesky(H)
+    cholesky(H, H.shape[1])
     for i in range(n):
         for k in range(n):  # the product of two denormal numbers is slow
             root[i, k] = below[i, k] if abs(below[i, k]) > 1e-15 else 0.0

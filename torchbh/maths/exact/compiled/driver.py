@@ -14,9 +14,10 @@ from torch import Tensor
 
 from torchbh.maths.exact.batch import Batch
 from torchbh.maths.exact.compiled.jit import Array
-from torchbh.maths.exact.compiled.kernel import Given, Results
+from torchbh.maths.exact.compiled.kernel import Given, Results, work
 from torchbh.maths.exact.compiled.loading import kernel
 from torchbh.maths.exact.compiled.search import Limits
+from torchbh.plumbing.progress import Progress
 from torchbh.solution import Solution
 
 GROUP = 16  # problems whose ADMM products are taken together
@@ -26,8 +27,7 @@ LITTLE_WORK, BRIEF_WORK = 1e6, 1e9
 THREAD_FLOATS = 2**29  # for the copies of the dictionaries that the threads hold together
 
 
-def run(batch: Batch, advance: Callable[[int], None] | None) -> Solution:
-    """`advance` is told now and then how many problems are finished."""
+def run(batch: Batch, bar: Progress | None) -> Solution:
     shape, (L, K), N = batch.shape, batch.B.shape[-2:], batch.C.shape[-1]
     count, lam = shape.numel(), np.empty(shape)
     lam[...] = _array(batch.lam) if isinstance(batch.lam, Tensor) else batch.lam or 0.0
@@ -48,17 +48,17 @@ def run(batch: Batch, advance: Callable[[int], None] | None) -> Solution:
         *[v.reshape(count, v.shape[-1]) for v in vectors], *[v.reshape(count) for v in numbers]
     )
 
-    work = count * L * (K + N) * (K + N + 100)
-    threads = 1 if work < LITTLE_WORK else min(torch.get_num_threads(), count)
+    effort = count * L * (K + N) * (K + N + 100)
+    threads = 1 if effort < LITTLE_WORK else min(torch.get_num_threads(), count)
     threads = max(1, min(threads, THREAD_FLOATS // (4 * L * (K + N))))
     limits = Limits(batch.eps, *batch.tolerances, np.array([min(batch.max_iter, 2**62)]))
     counters = np.zeros(2, np.int64)
     arguments = given, limits, _jobs(shape, maps, threads), counters, results
-    task = functools.partial(kernel(*arguments), *arguments)
-    if work < (BRIEF_WORK if count == 1 else LITTLE_WORK):
+    task = functools.partial(kernel(work, *arguments), *arguments)
+    if effort < (BRIEF_WORK if count == 1 else LITTLE_WORK):
         task()
     else:
-        _on_threads(task, threads, limits, lambda: advance and advance(int(counters[1])))
+        _on_threads(task, threads, limits, counters[1:], bar)
 
     h, m, w, x, xi, a, b, g = map(torch.from_numpy, vectors)
     objective, gap, iterations, status = map(torch.from_numpy, numbers)
@@ -77,14 +77,15 @@ def run(batch: Batch, advance: Callable[[int], None] | None) -> Solution:
 
 
 def _on_threads(
-    task: Callable[[], None], threads: int, limits: Limits, meanwhile: Callable[[], object]
+    task: Callable[[], None], threads: int, limits: Limits, finished: Array, bar: Progress | None
 ) -> None:
     """The caller's thread only waits, so it hears Ctrl-C. No thread is left for a fork to break."""
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
         try:
             running = [pool.submit(task) for _ in range(threads)]
             while concurrent.futures.wait(running, timeout=0.1).not_done:
-                meanwhile()
+                if bar is not None:
+                    bar.finished(int(finished[0]))
         finally:
             limits.max_iter[0] = 0
     for one in running:

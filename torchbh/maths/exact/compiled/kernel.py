@@ -4,7 +4,6 @@ The scales are those of `exact/problem.py`, so either engine can start from the 
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,7 +112,7 @@ def _atomic_add(_: Any, array: Any, amount: Any) -> Any:
     return types.int64(array, types.int64), generate
 
 
-_fetch_and_add: Callable[[Array, int], int] = intrinsic(_atomic_add)
+_fetch_and_add: Any = intrinsic(_atomic_add)
 
 
 @jit

@@ -99,7 +99,7 @@ def combine(out: Array, X: Array, z: Array) -> None:
 
 
 @inlined
-def _tile(X: Array, i: int, Y: Array, j: int, depth: int) -> tuple[Four, Four]:
+def tile(X: Array, i: int, Y: Array, j: int, depth: int) -> tuple[Four, Four]:
     """Rows i to i + 3 of X times rows j and j + 1 of Y: eight sums keep a core's units busy."""
     (i0, i1, i2, i3), j1 = _four_rows(X, i), min(j + 1, len(Y) - 1)
     a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = X.dtype.type(0)
@@ -116,7 +116,7 @@ def multiply(out: Array, Y: Array, X: Array) -> None:
     for i in range(0, len(X), 4):
         i0, i1, i2, i3 = _four_rows(X, i)
         for j in range(0, len(Y), 2):
-            a, b = _tile(X, i, Y, j, X.shape[1])
+            a, b = tile(X, i, Y, j, X.shape[1])
             j1 = min(j + 1, len(Y) - 1)
             out[j, i0], out[j, i1], out[j, i2], out[j, i3] = a
             out[j1, i0], out[j1, i1], out[j1, i2], out[j1, i3] = b
@@ -135,7 +135,7 @@ def add_gram(H: Array, top: int, left: int, X: Array, weight: Array, Y: Array) -
                 for k in range(depth):
                     panel[row, k] = X[source, k] * weight[k]
             for j in range(first, min(first + run, len(Y), top + i + rows - left), 2):
-                a, b = _tile(panel, 0, Y, j, depth)
+                a, b = tile(panel, 0, Y, j, depth)
                 for row in range(4):
                     if row < rows:
                         H[top + i + row, left + j] += a[row]
@@ -154,14 +154,15 @@ def square(size: int, below: int) -> Array:
 
 
 @summing
-def cholesky(H: Array) -> bool:
+def cholesky(H: Array, size: int) -> bool:
     """`H = R R^T` in the lower triangle, with `1 / R[k, k]` on the diagonal. False if indefinite.
 
-    Any rows below the square are multiplied by `R^-T`.
+    That is for the first `size` rows and columns, a multiple of four. The rows below, of which
+    there are an even number, are multiplied by `R^-T`.
     """
-    for j in range(0, H.shape[1], 4):
+    for j in range(0, size, 4):
         for i in range(j, len(H), 2):
-            a, b = _tile(H, j, H, i, j)
+            a, b = tile(H, j, H, i, j)
             for column in range(4):
                 H[i, j + column] -= a[column]
                 H[i + 1, j + column] -= b[column]

@@ -1,4 +1,4 @@
-"""Compile the kernel once, and find it again in later processes.
+"""Compile a kernel once, and find it again in later processes.
 
 Numba notices an edit only in the file of the function that it caches, not in those that it calls.
 So each state of the source gets a folder of its own.
@@ -19,37 +19,37 @@ import filelock
 import numba
 
 from torchbh.maths.exact.compiled.jit import OPTIONS
-from torchbh.maths.exact.compiled.kernel import work
 
 _HERE = Path(__file__).parent
 _SOURCES = (*_HERE.glob("*.py"), _HERE.parent / "constants.py", _HERE.parents[2] / "solution.py")
 _CONFIG: Any = numba.config
 _lock = threading.Lock()
-_kernel: Callable[..., None] | None = None
+Kernel = Callable[..., None]
+_kernels: dict[Kernel, Kernel] = {}
 
 
-def kernel(*arguments: Any) -> Callable[..., None]:
+def kernel(work: Kernel, *arguments: Any) -> Kernel:
     """`work`, compiled for the types of these arguments, which are the same in every call."""
-    global _kernel
-    if _kernel is None:
+    if work not in _kernels:
         with _lock:
-            _kernel = _kernel or _load(tuple(map(numba.typeof, arguments)))
-    return _kernel
+            if work not in _kernels:
+                _kernels[work] = _load(work, tuple(map(numba.typeof, arguments)))
+    return _kernels[work]
 
 
-def _load(signature: tuple[Any, ...]) -> Callable[..., None]:
+def _load(work: Kernel, signature: tuple[Any, ...]) -> Kernel:
     if (folder := _folder()) is not None:
         # Of several processes that start together, one compiles and the others then load.
         with contextlib.suppress(OSError), filelock.FileLock(folder.with_suffix(".lock")):
             try:
-                return _compile(signature, folder)
+                return _compile(work, signature, folder)
             except Exception:  # a damaged cache surfaces as many unrelated types
                 shutil.rmtree(folder)
-                return _compile(signature, folder)
-    return _compile(signature, None)
+                return _compile(work, signature, folder)
+    return _compile(work, signature, None)
 
 
-def _compile(signature: tuple[Any, ...], folder: Path | None) -> Callable[..., None]:
+def _compile(work: Kernel, signature: tuple[Any, ...], folder: Path | None) -> Kernel:
     theirs, _CONFIG.CACHE_DIR = _CONFIG.CACHE_DIR, str(folder or "")
     try:
         dispatcher = numba.njit(work, nogil=True, cache=folder is not None, **OPTIONS)
@@ -68,7 +68,7 @@ class _Announcer(numba.core.event.Listener):
             news = f"This happens once: it is cached in {self.folder}"
             if self.folder is None:
                 news = "No folder can be written; set NUMBA_CACHE_DIR to do this only once"
-            print(f"torchbh: compiling the solver, for about a minute. {news}", file=sys.stderr)
+            print(f"torchbh: compiling a solver, for up to a minute. {news}", file=sys.stderr)
 
     def on_end(self, event: Any) -> None:
         pass

@@ -40,7 +40,7 @@ def factorise(problem: Problem, W: Array, d: Array, damping: float) -> System:
     for k in range(n):
         own = 0.0 if general and k < K else d[k - K + J]
         H[k, k] = (H[k, k] + own) * (1 + damping) + TINY
-    return System(H, slack, cholesky(H))
+    return System(H, slack, cholesky(H, len(H)))
 
 
 @jit

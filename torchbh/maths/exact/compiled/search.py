@@ -210,6 +210,7 @@ def _follow_path(
 ) -> tuple[float, bool]:
     """From `best`, or from cold if there is a `reach`, until the steps are done or in vain.
 
+    Only a `wary` attempt leaves columns out, and it gives up on a problem that looks infeasible.
     Leaves the best iterate in `best`. Returns its error, and whether other columns are wanted.
     """
     r, damping, error, least, found_at = interior.roots(part), LEAST_DAMPING, 1.0, math.inf, 0
@@ -228,6 +229,8 @@ def _follow_path(
         if error < least or lacking or count == 1:
             overwrite(best, Point(now.z, a, b, now.g[: len(best.g)]))
             least, found_at = error, count
+        if not wary and error < 100 * limits.aim:  # a step too many can do harm, so each is judged
+            offer(search, Point(now.z, a, b, now.g[: len(best.g)]), limits)
         stuck = damping >= MOST_DAMPING or (least <= 1e-4 and found_at <= count - PATIENCE)
         if lacking or diverged or stuck or not (error > enough and is_open(search, limits)):
             return least, lacking

@@ -1,7 +1,8 @@
-"""The one place that chooses a structure.
+"""The one place that chooses how H is factorised.
 
-Sides whose maps are all sparse form the core of H, and a dense side borders it. The core is banded
-if some simple order makes it so, dense if its factor would fill in anyway, and otherwise general.
+Sides whose maps are all sparse form the core of H, and a dense side borders it. A core of
+independent dense blocks is one batch of dense factors. Any other goes by nested dissection,
+in compiled code on a CPU and in batches elsewhere.
 """
 
 from collections.abc import Sequence
@@ -9,19 +10,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchbh.maths.exact import maps
-from torchbh.maths.exact.constants import LEAST_DAMPING
-from torchbh.maths.exact.newton.banded import Banded
-from torchbh.maths.exact.newton.bordered import Bordered
-from torchbh.maths.exact.newton.dense import Cholesky, Dense
-from torchbh.maths.exact.newton.factor import Factor, Structure
+from torchbh.maths.exact import compiled, maps
+from torchbh.maths.exact.blocks import Blocks
+from torchbh.maths.exact.constants import LEAST_DAMPING, TINY
+from torchbh.maths.exact.newton import fronts
+from torchbh.maths.exact.newton.factor import Bordered, Cholesky, Factor, Structure
 from torchbh.maths.exact.newton.gram import Gram
 from torchbh.maths.exact.newton.matrix import Matrix, Side, pattern
-from torchbh.maths.exact.newton.sparse import General
 from torchbh.operators import Linear
 
-SMALL = 160  # unknowns, below which nothing beats a dense factor
-BANDED_FLOATS = 2**30  # a wider band is left to the general factorisation, which is smaller
 CHUNK_FLOATS = 2**26  # for the factors of the problems that are worked on together
 
 
@@ -55,34 +52,45 @@ class Algebra:
         return factor
 
     def solve(self, side: Side, weight: Tensor, d: Tensor, rhs: Tensor) -> Tensor:
-        """`H^-1 rhs` for one side and one right side, a few problems at a time."""
-        factors = (
-            (self.factorise([side.select(rows)], [[weight[rows]]], [d[rows]]), rhs[rows, None])
-            for rows in self.chunks([side], len(rhs))
+        """`H^-1 rhs` for one side, a few problems at a time."""
+        return torch.cat(
+            [
+                self.factorise([side.select(rows)], [[weight[rows]]], [d[rows]]).solve(rhs[rows])
+                for rows in self.chunks([side], len(rhs))
+            ]
         )
-        return torch.cat([factor.solve(part)[:, 0] for factor, part in factors])
 
     def chunks(self, sides: Sequence[Side], count: int) -> list[slice]:
         """Groups of problems whose factors fit in memory together."""
         L, size = sides[0].A.A.shape[-2], sum(side.A.width for side in sides)
         floats = 4 * sum(side.A.width for side in sides if not side.sparse) * (size + L) // 3
-        if core := [i for i, side in enumerate(sides) if side.sparse]:
+        core = [i for i, side in enumerate(sides) if side.sparse]
+        if (blocks := _blocks(sides, core)) is not None:
+            height, width = blocks.matrices.shape[-2:]
+            floats = 3 * floats + blocks.count * width * (height + 2 * width)
+        elif core:
             structure, on_diagonal = self._core(sides, core)
             floats = 3 * floats + structure.floats + 4 * len(on_diagonal)
-        return _slices(count, max(1, CHUNK_FLOATS // floats))
+        together = max(1, CHUNK_FLOATS // floats)
+        return [slice(first, first + together) for first in range(0, count, together)]
 
     def _factorise(self, matrix: Matrix) -> Factor:
         sides = matrix.sides
+        factor: Factor
         core = [i for i, side in enumerate(sides) if side.sparse]
         if not core:
-            return _dense(matrix)
-
-        structure, on_diagonal = self._core(sides, core)
-        factor = structure.factorise(matrix.values(core, on_diagonal))
+            core, factor = [0], Cholesky(matrix.block(0, 0))
+        elif (blocks := _blocks(sides, core)) is not None:
+            factor = _BlockFactor(
+                blocks, matrix.W[core[0]][core[0]], matrix.d[core[0]], matrix.damping
+            )
+        else:
+            structure, on_diagonal = self._core(sides, core)
+            factor = structure.factorise(matrix.values(core, on_diagonal))
         if len(core) == len(sides):
             return factor
         inner, outer = core[0], 1 - core[0]
-        F, G = matrix.block(outer, inner), matrix.block(outer, outer)
+        F, G = matrix.block(outer, inner).mT, matrix.block(outer, outer)
         return Bordered(factor, F, G, core_first=inner == 0)
 
     def _gram(self, left: Linear, right: Linear) -> Gram:
@@ -94,46 +102,31 @@ class Algebra:
         key = tuple(sides[i] for i in core)
         if key not in self._cores:
             rows, columns, size = pattern(sides, core, self._gram, self._like.device)
-            self._cores[key] = _structure(rows, columns, size), rows == columns
+            module = (rows.is_cpu and compiled.load("fronts")) or fronts
+            self._cores[key] = module.Fronts(rows, columns, size), rows == columns
         return self._cores[key]
 
 
-def _dense(matrix: Matrix) -> Factor:
-    if len(matrix.sides) == 1:
-        return Cholesky(matrix.block(0, 0))
-    A, F, G = matrix.block(0, 0), matrix.block(1, 0), matrix.block(1, 1)
-    return Cholesky(torch.cat([torch.cat([A, F.mT], -1), torch.cat([F, G], -1)], -2))
+def _blocks(sides: Sequence[Side], core: Sequence[int]) -> Blocks | None:
+    """The core's map, if nothing joins its blocks."""
+    if len(core) != 1 or sides[core[0]].Q is not None:
+        return None
+    return A if isinstance(A := sides[core[0]].A.A, Blocks) else None
 
 
-def _structure(rows: Tensor, columns: Tensor, size: int) -> Structure:
-    place, width = _narrowest_order(rows, columns, size)
-    if size <= SMALL and width > 0:
-        return Dense(rows, columns, size)
-    # A square picture has the widest band that is worth it, unless the band is nearly full.
-    if width**2 <= 4 * size or (16 * width <= size and 2 * len(rows) >= size * width):
-        banded = Banded(rows, columns, place, max(1, width))
-        if banded.floats <= BANDED_FLOATS:
-            return banded
-    if 20 * len(rows) < size**2:
-        general = General(rows, columns, size)
-        if 6 * general.floats < size**2:
-            return general
-    return Dense(rows, columns, size)
+class _BlockFactor(Factor):
+    """Of `A^T diag(weight) A + diag(d)`: a dense factor for each block."""
 
+    def __init__(self, A: Blocks, weight: Tensor, d: Tensor, damping: Tensor) -> None:
+        H = A.matrices.mT @ (A.split(weight, 0)[..., None] * A.matrices)
+        diagonal = H.diagonal(dim1=-2, dim2=-1)
+        diagonal.add_(A.split(d, 1)).mul_(1 + damping[..., None]).add_(TINY)
+        self.A, self.blocks = A, Cholesky(H)
+        self.failed = self.blocks.failed.any(-1)
 
-def _narrowest_order(rows: Tensor, columns: Tensor, size: int) -> tuple[Tensor, int]:
-    """As given, or transposed: the order of a picture wider than high, or of h and m in turn."""
+    def down(self, columns: Tensor) -> Tensor:
+        return self.blocks.down(self.A.split(columns.mT, 1).movedim(1, -1)).flatten(1, 2)
 
-    def band(place: Tensor) -> tuple[Tensor, int]:
-        return place, int((place[rows] - place[columns]).abs().max())
-
-    given = torch.arange(size, device=rows.device)
-    orders = [band(given)]
-    for run in {orders[0][1], size // 2}:
-        if run > 1 and size % run == 0:
-            orders.append(band(given.view(run, -1).T.flatten()))
-    return min(orders, key=lambda order: order[1])
-
-
-def _slices(count: int, width: int) -> list[slice]:
-    return [slice(first, first + width) for first in range(0, count, width)]
+    def up(self, columns: Tensor) -> Tensor:
+        solved = self.blocks.up(columns.unflatten(1, (self.A.count, -1)))
+        return self.A.joined(solved.movedim(-1, 1), 1).mT

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbh.maths.exact.columns import Columns
 from torchbh.maths.exact.constants import TINY
 from torchbh.maths.exact.newton.gram import Gram
-from torchbh.operators import Linear
+from torchbh.operators import Linear, is_identity
 
 Grams = Callable[[Linear, Linear], Gram]
 _PRODUCT_FLOATS = 2**22  # a sparse map meets this many values at a time
@@ -73,6 +73,8 @@ class Matrix(NamedTuple):
         weighted = columns * weight[:, None]
         if right.dense:
             return weighted @ (columns if right is left else right.transposed(weight.dtype)).mT
+        if is_identity(right.A):
+            return weighted
         some = weighted.flatten(0, 1).split(max(1, _PRODUCT_FLOATS // weight.shape[-1] // 16))
         return torch.cat([right.adjoint(v) for v in some]).unflatten(0, weighted.shape[:2])
 

@@ -10,16 +10,18 @@ import torch
 from torch import Tensor
 
 from torchbh.maths.exact import maps
+from torchbh.maths.exact.blocks import Blocks
 from torchbh.maths.exact.columns import Columns
 from torchbh.maths.exact.constants import FARKAS_STEPS, MARGIN
 from torchbh.maths.exact.newton import Algebra, Side
+from torchbh.maths.exact.newton.factor import Cholesky
 from torchbh.maths.exact.problem import Point, Problem
 from torchbh.maths.linear import Factor
 from torchbh.operators import Linear, Sparse, adjoint, apply, conjugate_gradients, is_identity
 
 
 def infeasible(problem: Problem, point: Point) -> Tensor:
-    """Which problems are provably infeasible. `point` may show some to be feasible at no cost."""
+    """Which problems are provably infeasible. `point`, or a guess, may show some to be feasible."""
     curved = problem.st.abs()
     proved = torch.zeros_like(curved[:, 0], dtype=torch.bool)
     sides = [(problem.B, problem.t), (problem.C, problem.st)][: 2 if problem.lam is None else 1]
@@ -27,10 +29,13 @@ def infeasible(problem: Problem, point: Point) -> Tensor:
     for (A, sign), factor, value in zip(sides, problem.factors, values, strict=False):
         if is_identity(A) or _spans_everything(A, factor):
             continue
-        rows = (((value <= 0) & (sign != 0)).any(-1) & ~proved).nonzero()[:, 0]
+        guesses = torch.stack([value, sign * apply(A, adjoint(A, sign))])
+        rows = (((guesses <= 0) & (sign != 0)).any(-1).all(0) & ~proved).nonzero()[:, 0]
         if len(rows):
             if isinstance(A, Tensor):
                 A = _orthonormal(A[rows] if A.ndim == 3 else A, problem.eps)
+            elif isinstance(A, Blocks):
+                A = Blocks(_orthonormal(A.matrices, problem.eps), A.count, (A.slots[0], None))
             elif isinstance(A, maps.Structured):
                 A = _equilibrated(A.entries)
             proved[rows] = _has_proof(A, sign[rows], curved[rows])
@@ -39,6 +44,10 @@ def infeasible(problem: Problem, point: Point) -> Tensor:
 
 def _spans_everything(A: Linear, factor: Factor | None) -> bool:
     L = A.shape[-2]
+    if isinstance(A, Blocks):
+        gram = A.matrices @ A.matrices.mT
+        gram.diagonal(dim1=-2, dim2=-1).mul_(1 - 1e-8)
+        return not Cholesky(gram).failed.any()
     if factor is None or factor.a.shape[-1] < L:
         return False
     return bool((factor.a[..., -L] > 1e-8 * factor.a[..., -1]).all())

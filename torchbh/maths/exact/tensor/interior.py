@@ -28,6 +28,7 @@ from torchbh.maths.exact.problem import Point, put, take
 from torchbh.maths.exact.space import NewtonSystem, Space
 from torchbh.maths.exact.tensor.cones import Hulls, Kinks, LinearHulls, LinearKinks
 from torchbh.maths.projection import Branches, project_pair
+from torchbh.plumbing.progress import Progress
 
 ROUGH_STEPS = 6  # which are too far from the end for rounding to show
 
@@ -64,11 +65,12 @@ class _Record(NamedTuple):
 
 
 def interior_point(
-    space: Space, now: Variables, budget: Tensor, aim: float
+    space: Space, now: Variables, budget: Tensor, aim: float, bar: Progress | None
 ) -> tuple[Point, Tensor]:
     """Aim at a gap of `aim` within `budget` steps. Returns the best points, and the steps taken."""
     whole, rows = space, torch.arange(len(budget), device=budget.device)
     budget, steps = budget[:, None], torch.zeros_like(budget)
+    unasked = min(ROUGH_STEPS, int(budget.min()))  # asking who is done waits for the device
     damping = torch.full_like(now.z[:, :1], LEAST_DAMPING)
     best = _Record(now.z, *now.hulls[2:4], now.g, damping + torch.inf, torch.zeros_like(damping))
     results = _Record(*(v.clone() for v in best))
@@ -78,6 +80,10 @@ def interior_point(
         error = _error(space, now)
         latest = (now.z, *now.hulls[2:4], now.g, error, torch.full_like(error, count))
         best = _better(best, latest)
+        if bar is not None:
+            bar.step(count, float(error.max()))
+        if count < unasked:
+            continue
 
         going = (error > aim / 2) & (budget > count) & (damping < MOST_DAMPING)
         going &= (best.error > 1e-4) | (best.found_at > count - PATIENCE)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbh.maths.exact.columns import Columns
-from torchbh.maths.exact.newton.dense import Cholesky
+from torchbh.maths.exact.newton.factor import Cholesky
 from torchbh.maths.exact.problem import Point, Problem
 from torchbh.maths.exact.space import Space
 from torchbh.maths.exact.tensor.certificate import balance
@@ -97,4 +97,4 @@ class _Fit:
         self.factor = Cholesky(gram)
 
     def _solve(self, rhs: Tensor) -> Tensor:
-        return self.free * self.factor.solve((self.free * rhs)[:, None])[:, 0]
+        return self.free * self.factor.solve((self.free * rhs).float())

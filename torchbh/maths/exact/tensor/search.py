@@ -1,7 +1,6 @@
 """The order in which the stages are tried, and the record of the best that each problem has."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -18,6 +17,7 @@ from torchbh.maths.exact.tensor.feasibility import infeasible
 from torchbh.maths.exact.tensor.interior import cold_start, interior_point, mend_duals, warm_start
 from torchbh.maths.exact.tensor.polish import polish
 from torchbh.operators import is_identity
+from torchbh.plumbing.progress import Progress
 from torchbh.solution import Solution, Status
 
 WORKING_SETS = (0.42, 0.6, 1.0)  # columns of each dictionary, as shares of L, before all are used
@@ -25,8 +25,8 @@ POLISHED_TOGETHER = 256  # problems, which bounds the memory
 MATRIX_FREE_STEPS, MATRIX_FREE_RHO = 50, 4.0  # of ADMM, between two checks
 
 
-def run(batch: Batch, advance: Callable[[int], None] | None) -> Solution:
-    search = Search(batch, advance)
+def run(batch: Batch, bar: Progress | None) -> Solution:
+    search = Search(batch, bar)
     with torch.no_grad():
         search.run()
         return report(batch, search.best, search.gap, search.iterations, search.status)
@@ -35,8 +35,8 @@ def run(batch: Batch, advance: Callable[[int], None] | None) -> Solution:
 class Search:
     """Runs a batch to its end. A problem leaves as soon as it has a status, and costs no more."""
 
-    def __init__(self, batch: Batch, advance: Callable[[int], None] | None) -> None:
-        self.batch, self.advance, (self.problem, _, finite) = batch, advance, batch.scaled
+    def __init__(self, batch: Batch, bar: Progress | None) -> None:
+        self.batch, self.bar, (self.problem, _, finite) = batch, bar, batch.scaled
         self.max_iter, (self.tol, self.aim) = batch.max_iter, batch.tolerances
         (n, L), (J, K), N = self.problem.y.shape, batch.P.shape[-2:], batch.C.shape[-1]
         self.latest = Point(*(self.problem.y.new_zeros(n, size) for size in (K, N, L, L, L, J)))
@@ -99,6 +99,8 @@ class Search:
             if spent == 0:
                 self._rule_out_infeasible()
             spent += MATRIX_FREE_STEPS
+            if self.bar is not None:
+                self.bar.step(spent, float(self.gap.max()))
 
     def _admm(self, rows: Tensor, steps: int, rho: float, spent: int) -> tuple[Problem, Point]:
         problem, count = self.problem.select(rows), min(steps, self.max_iter - spent)
@@ -111,8 +113,8 @@ class Search:
     def _open(self, among: Tensor | bool = True) -> Tensor:
         """The problems that have no status yet, and have iterations left."""
         unsettled = (self.status == Status.MAX_ITER.value) & (self.iterations < self.max_iter)
-        if self.advance is not None:
-            self.advance(len(unsettled) - int(unsettled.sum()))
+        if self.bar is not None:
+            self.bar.finished(len(unsettled) - int(unsettled.sum()))
         return (unsettled & among).nonzero()[:, 0]
 
     def _advance(self, rows: Tensor, point: Point, count: Tensor | int) -> None:
@@ -162,7 +164,7 @@ class Search:
             part, these = space.select(chunk), rows[chunk]
             start = cold_start(part, reach) if reach else warm_start(part, take(latest, chunk))
             budget = self.max_iter - self.iterations[these]
-            point, steps = interior_point(part, start, budget, self.aim)
+            point, steps = interior_point(part, start, budget, self.aim, self.bar)
             self._advance(these, point, steps)
             self._offer(these, point)
             if self.aim < PRECISE:  # a gap of g still leaves the point up to sqrt(g) off

@@ -1,0 +1,82 @@
+"""Turn what a caller passes for B, C, P, y, t and the mask into what the iteration expects."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbh.operators import Identity, Linear, Sparse
+from torchbh.operators.matrices import Array, linear, tensor
+from torchbh.plumbing import checks
+
+
+def dictionaries(B: Any, C: Any, P: Any, *beside: Any) -> tuple[Linear, Linear, Linear]:
+    """Check that B, C and P fit together. P = None becomes the identity.
+
+    NumPy and SciPy matrices go to the device of the tensors among these and `beside`.
+    """
+    device = next((v.device for v in (*beside, B, C, P) if isinstance(v, Tensor)), None)
+    B, C = linear("B", B, device), linear("C", C, device)
+    P = Identity(B.shape[-1]) if P is None else linear("P", P, device)
+    if B.shape[-2] != C.shape[-2]:
+        raise ValueError(
+            f"B and C must have one row for each measurement, but B has {B.shape[-2]} rows "
+            f"and C has {C.shape[-2]}"
+        )
+    if P.shape[-1] != B.shape[-1]:
+        raise ValueError(f"P must have as many columns as B, {B.shape[-1]}, got {P.shape[-1]}")
+    checks.same_device(**stored(B, C, P))
+    checks.broadcast("batch shapes", B=B.shape[:-2], C=C.shape[:-2], P=P.shape[:-2])
+    return B, C, P
+
+
+def measurements(
+    y: Any, t: Any, mask: Any, maps: tuple[Linear, Linear, Linear], integers_as: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    """y and t at the shape of the whole batch, in float32 or better. Reads no values.
+
+    A measurement that is masked out becomes y = t = 0, which constrains nothing.
+    """
+    matrices = stored(*maps)
+    device = next((v.device for v in (y, *matrices.values()) if isinstance(v, Tensor)), None)
+    given = {
+        name: checks.real_tensor(name, tensor(name, value, device), min_dims=1)
+        for name, value in (("y", y), ("t", t), ("mask", mask))
+        if value is not None or name == "y"
+    }
+    checks.same_device(**given, **matrices)
+    L = maps[0].shape[-2]
+    for name, value in given.items():
+        if value.shape[-1] != L:
+            raise ValueError(
+                f"{name} must have shape (..., {L}), one entry for each row of B and C, "
+                f"got {tuple(value.shape)}"
+            )
+    shapes = {name: value.shape[:-1] for name, value in given.items()}
+    shapes |= {name: A.shape[:-2] for name, A in matrices.items()}
+    batch = checks.broadcast("batch shapes", **shapes)
+
+    y = given["y"]
+    y = y.to(torch.promote_types(y.dtype if y.is_floating_point() else integers_as, torch.float32))
+    t = given["t"].to(y.dtype) if "t" in given else torch.ones_like(y)
+    if "mask" in given:
+        if given["mask"].dtype != torch.bool:
+            raise TypeError(f"mask must be boolean, True where y counts, got {given['mask'].dtype}")
+        y, t = (torch.where(given["mask"], v, 0) for v in (y, t))
+    return y.expand(*batch, L), t.expand(*batch, L)
+
+
+def magnitude(y: Tensor, mask: Array | None = None) -> Tensor:
+    """The mean of |y|, (..., 1), or 1 if it is zero. y -> c y scales the l1 solution by c^0.5."""
+    mean = y.abs().mean(-1, keepdim=True)
+    if mask is not None:
+        counted = tensor("mask", mask, y.device).to(y.dtype).mean(-1, keepdim=True)
+        mean = mean / counted.clamp(min=1e-30)
+    return torch.where(mean == 0, 1, mean)
+
+
+def stored(B: Linear, C: Linear, P: Linear) -> dict[str, Tensor]:
+    """The entries of those that are matrices, dense or sparse."""
+    held = {"B": B, "C": C, "P": P}
+    entries = {name: A.values if isinstance(A, Sparse) else A for name, A in held.items()}
+    return {name: A for name, A in entries.items() if isinstance(A, Tensor)}
