@@ -65,7 +65,7 @@ def main() -> None:
         return torchbh.solve(**problem, tol=TOL)
 
     forms = {form.__name__: form(*draw(12)[:2], device) for form in (as_matrices, as_operators)}
-    peer = fastest_peer([forms["as_matrices"]], on_host(run(forms["as_matrices"]).objective))
+    peer = fastest_peer([forms["as_matrices"]], on_host(run(forms["as_matrices"]).objective)[None])
     for name, problem in forms.items():
         ours = typical(functools.partial(run, problem), 7)
         print(

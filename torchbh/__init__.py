@@ -10,23 +10,28 @@ if TYPE_CHECKING:
     from torchbh import dictionaries, operators, presets, synthetic, transforms  # noqa: F401
     from torchbh.layers.network import BranchHull
     from torchbh.layers.shading.image import ShadingCorrection
+    from torchbh.layers.shading.page import PageCorrection
     from torchbh.layers.shading.stack import FlatField
     from torchbh.layers.shading.volume import VolumeCorrection
     from torchbh.maths.exact.solver import solve
     from torchbh.maths.projection import project
     from torchbh.maths.theory import sample_bound
-    from torchbh.solution import ConvergenceWarning, Solution, Status
+    from torchbh.recovery.entry import recover
+    from torchbh.solution import ConvergenceWarning, Recovery, Solution, Status
 
 __version__ = "0.2.0"
 __all__ = [
     "BranchHull",
     "ConvergenceWarning",
     "FlatField",
+    "PageCorrection",
+    "Recovery",
     "ShadingCorrection",
     "Solution",
     "Status",
     "VolumeCorrection",
     "project",
+    "recover",
     "sample_bound",
     "solve",
 ]
@@ -36,11 +41,14 @@ _HOMES = {
     "BranchHull": "layers.network",
     "ConvergenceWarning": "solution",
     "FlatField": "layers.shading.stack",
+    "PageCorrection": "layers.shading.page",
+    "Recovery": "solution",
     "ShadingCorrection": "layers.shading.image",
     "Solution": "solution",
     "Status": "solution",
     "VolumeCorrection": "layers.shading.volume",
     "project": "maths.projection",
+    "recover": "recovery.entry",
     "sample_bound": "maths.theory",
     "solve": "maths.exact.solver",
 }

@@ -1,4 +1,4 @@
-"""What the solver and the network return."""
+"""What the solver, the network and `recover` return."""
 
 import dataclasses
 import enum
@@ -38,7 +38,7 @@ _MESSAGES = {
 
 
 class ConvergenceWarning(UserWarning):
-    """Some problems of a batch did not converge."""
+    """Some problems of a batch did not converge, or are not trusted."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -74,5 +74,29 @@ class Solution:
         return self.status == Status.CONVERGED.value
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Recovery:
+    """The pair that `recover` found for each problem of a batch of shape (...).
+
+    Attributes:
+        h, m: The coefficients, (..., K) and (..., N), scaled to `|h|_1 = |m|_1`.
+        w, x: The signals `B h` and `C m`, (..., L).
+        trusted: Whether y bears the pair out and determines it, (...). This is a statistical
+            verdict, and no certificate.
+        error: An estimate of the relative error of `h m^T`, (...). It holds only where trusted.
+        noise: The root mean square of the noise over that of y, without the outliers, (...).
+        outliers: True for the measurements that the fit left out, (..., L).
+    """
+
+    h: Tensor
+    m: Tensor
+    w: Tensor
+    x: Tensor
+    trusted: Tensor
+    error: Tensor
+    noise: Tensor
+    outliers: Tensor
+
+
 torch.export.register_dataclass(Solution, serialized_type_name="torchbh.Solution")
-torch.serialization.add_safe_globals([Solution])
+torch.serialization.add_safe_globals([Solution, Recovery])

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbh.files import correction, pillow
 from torchbh.layers.shading.image import ShadingCorrection
+from torchbh.layers.shading.page import PageCorrection
 from torchbh.plumbing.devices import has_float64
 
 try:
@@ -26,6 +27,7 @@ class CorrectShading(v2.Transform):
 
     Args:
         layer: The layer to apply; by default the pretrained one, frozen.
+        page: Take the pretrained `PageCorrection`, for photographed pages.
         offset: The camera's dark level, in the input's own values.
         per_channel, white, max_gain: As for the layer, which must be given them if it is your
             own. White is 1 for floating point, and else the greatest value of the dtype.
@@ -39,14 +41,19 @@ class CorrectShading(v2.Transform):
     def __init__(
         self,
         *,
-        layer: ShadingCorrection | None = None,
+        layer: ShadingCorrection | PageCorrection | None = None,
+        page: bool = False,
         offset: float = 0.0,
         per_channel: bool = False,
         white: bool = False,
         max_gain: float | None = None,
     ) -> None:
         super().__init__()
-        if layer is None:
+        if page and (layer is not None or max_gain is not None):
+            raise ValueError("page=True chooses the layer, which takes no max_gain")
+        if page:
+            layer = PageCorrection.pretrained().requires_grad_(False)
+        elif layer is None:
             layer = ShadingCorrection.pretrained(
                 per_channel=per_channel, white=white, max_gain=max_gain
             ).requires_grad_(False)
@@ -80,6 +87,6 @@ class CorrectShading(v2.Transform):
                 return layer(images, offset=self.offset)
             limits = torch.iinfo(images.dtype)
             values = images.to(torch.float64 if wide else torch.float32)
-            unit = float(limits.max) if layer.white else 1
+            unit = float(limits.max) if isinstance(layer, PageCorrection) or layer.white else 1
             values = layer(values.div_(unit), offset=self.offset / unit).mul_(unit).round_()
             return values.clamp_(limits.min, min(limits.max, 2**62)).to(images.dtype)

@@ -1,6 +1,7 @@
 """Scenes from a folder of pictures, varied so that a few dozen are not learned by heart."""
 
 import functools
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,15 @@ def split(folder: Path, validation_share: float) -> tuple[list[Path], list[Path]
 def crop(files: list[Path], rng: Generator, side: int) -> Picture:
     """Half or more of a picture, along each side."""
     return _window(rng, _read(files[rng.integers(len(files))]).mean(-1), side, 0.5)
+
+
+def in_colour(files: Sequence[Path], rng: Generator, side: int) -> Picture:
+    """A crop, (side, side, 3), with its channels in any order."""
+    colours, seed = _read(files[rng.integers(len(files))]), rng.integers(2**62)
+    order = rng.permutation(3) % colours.shape[-1]
+    return np.stack(
+        [_window(np.random.default_rng(seed), colours[..., c], side, 0.3) for c in order], -1
+    )
 
 
 def variation(files: list[Path], rng: Generator, side: int) -> Picture:

@@ -17,7 +17,7 @@ from torchbh.synthetic.lighting import ShadedScenes, field_error, shaded_scenes
 from torchbh.synthetic.scenes import Picture, log_uniform, noise, scene, sparse_cells
 from train import photographs
 from train.stream import Stream
-from train.task import Task
+from train.task import Task, guided_groups
 
 Batch = tuple[Tensor, Tensor, Tensor, Tensor]  # images, scenes, fields, masks
 Mixture = list[tuple[float, Callable[..., ShadedScenes]]]  # each kind of example, and its share
@@ -72,19 +72,7 @@ class ShadingTask(Task):
             )
 
     def parameter_groups(self) -> list[dict[str, Any]]:
-        admm, hidden, rest = [], [], []
-        for name, weight in self.net.named_parameters():
-            if ".guide." not in name:
-                admm.append(weight)
-            elif weight.ndim > 1 and ".head." not in name:
-                hidden.append(weight)
-            else:
-                rest.append(weight)
-        return [
-            {"params": admm, "lr": self.lr},
-            {"params": hidden, "lr": self.guide_lr, "muon": True},
-            {"params": rest, "lr": self.guide_lr / 10},
-        ]
+        return guided_groups(self.net, self.lr, self.guide_lr)
 
     def training_step(self, batch: Batch) -> Tensor:
         images, scenes, fields, masks = batch
@@ -174,12 +162,16 @@ def _draw(mixture: Mixture, count: int, size: int, masked: float, seed: int) -> 
         if number
     ]
     images, scenes, fields = map(torch.cat, zip(*parts, strict=True))
-    masks = np.ones(images.shape, bool)
-    for index in np.flatnonzero(rng.random(len(masks)) < masked):
+    return images, scenes, fields, random_masks(rng, len(images), size, masked)
+
+
+def random_masks(rng: Generator, count: int, size: int, share: float) -> Tensor:
+    masks = np.ones((count, 1, size, size), bool)
+    for index in np.flatnonzero(rng.random(count) < share):
         blobs = noise(rng, size, rng.uniform(1, 8))
         masks[index, 0] = blobs > np.quantile(blobs, rng.uniform(0.03, 0.6))
         masks[index, 0, :, : max(0, rng.integers(-size, size // 2))] = False
-    return images, scenes, fields, torch.from_numpy(masks)
+    return torch.from_numpy(masks)
 
 
 def _scenes(

@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.callbacks import Callback, ModelCheckpoint
 
-from torchbh import BranchHull, ShadingCorrection
+from torchbh import BranchHull, PageCorrection, ShadingCorrection
 from train.export import CHECKPOINT_KEY
 from train.optimiser import AdamWithMuon
 
@@ -17,7 +17,7 @@ WARM_UP_STEPS = 30
 class Task(LightningModule):
     """A network, its loss and its optimiser."""
 
-    net: BranchHull | ShadingCorrection
+    net: BranchHull | PageCorrection | ShadingCorrection
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         raise NotImplementedError
@@ -58,3 +58,20 @@ class Task(LightningModule):
         folder = Path(self.trainer.default_root_dir) / "previews"
         folder.mkdir(parents=True, exist_ok=True)
         return folder / f"epoch-{self.current_epoch:03d}.png"
+
+
+def guided_groups(net: torch.nn.Module, lr: float, guide_lr: float) -> list[dict[str, Any]]:
+    """The ADMM parameters, the guide's hidden kernels, and the rest of the guide."""
+    admm, hidden, rest = [], [], []
+    for name, weight in net.named_parameters():
+        if ".guide." not in name:
+            admm.append(weight)
+        elif weight.ndim > 1 and ".head." not in name:
+            hidden.append(weight)
+        else:
+            rest.append(weight)
+    return [
+        {"params": admm, "lr": lr},
+        {"params": hidden, "lr": guide_lr, "muon": True},
+        {"params": rest, "lr": guide_lr / 10},
+    ]

@@ -18,7 +18,7 @@ alive[[7, 30, 31]] = False
 Y[:, ~alive] = torch.nan
 
 B, C_each = Repeated(Identity(L), n), BlockDiagonal(C, n)
-sol = torchbh.solve(Y.flatten(), B, C_each, mask=alive.tile(n), lam=3.0)
+sol = torchbh.solve(Y.flatten(), B, C_each, mask=alive.tile(n), lam=1.0)
 found = sol.h * gains[alive].mean() / sol.h[alive].mean()  # y leaves one common factor open
 print(f"the gains are off by {(found / gains)[alive].log().std():.2%}")
 

@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import math
+import re
 import signal
 import sys
 import threading
@@ -55,45 +56,30 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1, ...")
         return sub
 
-    def picture_command(name: str, summary: str, output: str) -> argparse.ArgumentParser:
-        sub = command(name, summary, output)
-        add, add_dark = sub.add_argument, sub.add_mutually_exclusive_group().add_argument
-        add("inputs", type=Path, nargs="+", metavar="INPUT", help="files, or folders to search")
-        add("--weights", type=Path, help="a weights file to use in place of the shipped one")
-        add("--mask", type=Path, help="a picture of the same size; where it is black is left out")
-        add_dark("--offset", type=_finite, help="the camera's dark level, in pixel values")
-        add_dark("--dark", metavar="FILE|fit", help="a dark frame, or `fit` to find the level")
-        add("--max-megapixels", type=_positive, default=250, help="refuse larger pages (250)")
-        add("--quiet", action="store_true", help="show no progress bar")
-        return sub
-
-    correct = picture_command(
-        "correct",
-        "Remove uneven lighting from pictures, stacks and volumes.",
-        "a folder, or a file name if there is one input file",
+    _correct_options(
+        command(
+            "correct",
+            "Remove uneven lighting from pictures, stacks and volumes.",
+            "a folder, or a file name if there is one input file",
+        )
     )
-    add = correct.add_argument
-    add("--resume", action="store_true", help="keep existing outputs, and do the rest")
-    add("--float", action="store_true", help="write floating-point TIFF, which never clips")
-    add("--save-field", action="store_true", help="also write NAME.field.tif")
-    add("--side-by-side", action="store_true", help="also write NAME.compare.png")
-    add("--subtract-dark", action="store_true", help="take the dark level off for good")
-    add("--per-channel", action="store_true", help="a field for each colour, for coloured light")
-    add("--white", action="store_true", help="scale paper to white, and clip what is brighter")
-    add("--max-gain", type=_positive, help="brighten nothing by more than this factor")
-    add = correct.add_mutually_exclusive_group().add_argument
-    add("--shared", action="store_true", help="fit one field to all the pictures, and apply it")
-    add("--field", type=Path, help="apply this field, or this blank frame")
-    add("--volume", action="store_true", help="one smooth field through a stack's z axis")
-
-    picture_command(
+    fit = command(
         "fit",
-        "Fit one field to pictures that were taken under the same light.",
+        "Fit a field to pictures that were taken under the same light, one for each channel.",
         "a .tif file; a picture of the field is written beside it",
     )
+    _picture_options(fit)
 
     add = command(
-        "solve", "Solve the problems in an .npz or .mat file.", "an .npz or .mat file"
+        "recover", "Find the sparse pairs in an .npz or .mat file.", "an .npz or .mat file"
+    ).add_argument
+    add("problem", type=Path, help="holds y, B and C, and optionally t")
+    add("--plot", type=Path, metavar="FILE", help="also draw y, w, x and the outliers")
+
+    add = command(
+        "solve",
+        "Solve the programs in an .npz or .mat file to the optimum.",
+        "an .npz or .mat file",
     ).add_argument
     add("problem", type=Path, help="holds y, B and C, and optionally t, P and lam")
     add("--lam", type=_positive, help="the price of slack, for noise and wrong signs")
@@ -120,6 +106,57 @@ def _parser() -> argparse.ArgumentParser:
     )
     commands.add_parser("train", help="Train a network (fit), or write its weights (export).")
     return parser
+
+
+def _picture_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", type=Path, nargs="+", metavar="INPUT", help="files, or folders to search")
+    add("--quiet", action="store_true", help="show no progress bar")
+    add = parser.add_argument_group("which files").add_argument
+    add("--exclude", metavar="GLOB", action="append", default=[], help="leave these out")
+    add("--group", metavar="REGEX", type=_regex, help="paths with the same capture share a field")
+    add("--max-megapixels", type=_positive, default=250, help="refuse larger pages (250)")
+    known = parser.add_argument_group("what is known")
+    add, add_dark = known.add_argument, known.add_mutually_exclusive_group().add_argument
+    add_dark("--offset", type=_finite, help="the camera's dark level, in pixel values")
+    add_dark("--dark", metavar="FILE|fit", help="a dark frame, or `fit` to find the level")
+    add("--mask", type=Path, help="a picture of the same size; where it is black is left out")
+    add("--weights", type=Path, help="a weights file to use in place of the shipped one")
+
+
+def _correct_options(parser: argparse.ArgumentParser) -> None:
+    source = parser.add_argument_group("what the pictures are", "by default, each stands alone")
+    add = source.add_mutually_exclusive_group().add_argument
+    add("--page", action="store_true", help="photographed pages: remove shadows, whiten paper")
+    add("--shared", action="store_true", help="under one light: fit a field for each channel")
+    add("--field", type=Path, help="under a known light: this field, or this blank frame")
+    add("--tiles", metavar="HxW|auto", type=_pitch, help="stitched mosaics, with this pitch")
+    add("--volume", action="store_true", help="z stacks: one smooth field through each")
+    _picture_options(parser)
+    add = parser.add_argument_group("how to correct").add_argument
+    add("--per-channel", action="store_true", help="a field for each colour, for coloured light")
+    add("--white", action="store_true", help="scale paper to white, and clip what is brighter")
+    add("--max-gain", type=_positive, help="brighten nothing by more than this factor")
+    add("--subtract-dark", action="store_true", help="take the dark level off for good")
+    add("--baseline", action="store_true", help="take each frame's background off; write a CSV")
+    add = parser.add_argument_group("what to write").add_argument
+    add("--resume", action="store_true", help="keep existing outputs, and do the rest")
+    add("--float", action="store_true", help="write floating-point TIFF, which never clips")
+    add("--save-field", action="store_true", help="also write NAME.field.tif")
+    add("--side-by-side", action="store_true", help="also write NAME.compare.png")
+
+
+def _regex(text: str) -> str:
+    try:
+        return re.compile(text).pattern
+    except re.error as error:
+        raise argparse.ArgumentTypeError(f"{text!r} is no regular expression: {error}") from error
+
+
+def _pitch(text: str) -> str | tuple[float, ...]:
+    if text != "auto" and len(sizes := text.lower().split("x")) != 2:
+        raise argparse.ArgumentTypeError(f"expected HEIGHTxWIDTH in pixels, or auto, got {text!r}")
+    return text if text == "auto" else tuple(map(_positive, sizes))
 
 
 def _finite(text: str) -> float:

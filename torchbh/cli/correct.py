@@ -4,17 +4,20 @@ import argparse
 import collections
 import contextlib
 import itertools
+import shutil
 import signal
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 from tqdm import tqdm
 
-from torchbh.cli import common, lighting, ranks
+from torchbh.cli import baselines, common, groups, lighting, ranks, sharing
+from torchbh.cli.inputs import Inputs
 from torchbh.cli.plan import Job, plan
-from torchbh.files import fields, images
+from torchbh.files import fields, images, labels
 from torchbh.files.formats.tiff import stacks
 from torchbh.files.page import LOST, Page
 from torchbh.files.preview import side_by_side
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
 
 NOTICEABLE_CLIPPING = 0.002
 _COPIED = "a page in black and white has no shades to correct, and is copied"
+_LABELS = "it holds labels or a mask, and no measurements, so its values are left as they are"
 _OWN_FIELDS = (
     "each page got a field of its own, which changes how they compare; "
     "for measurements, add --shared"
@@ -32,11 +36,11 @@ _OWN_FIELDS = (
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if arguments.overwrite and arguments.resume:
-        raise ValueError("--overwrite and --resume contradict each other; choose one")
+    _refuse_contradictions(arguments)
     jobs, ignored = plan(arguments)
     rank, size = ranks.place()
-    mine, corrector = jobs[rank::size], Corrector(arguments, lighting.choose(arguments, jobs))
+    table = baselines.Table(arguments) if arguments.baseline else None
+    mine, corrector = jobs[rank::size], Corrector(arguments, _lightings(arguments, jobs), table)
     hidden = arguments.quiet or len(mine) < 2 or rank > 0
     # Most of a JPEG's time goes to its codec, which uses one core, so two run side by side. Other
     # files may be long stacks: alone, and in this thread, they stay lean and can be interrupted.
@@ -52,6 +56,8 @@ def run(arguments: argparse.Namespace) -> int:
         )
     finally:
         pool.shutdown(cancel_futures=True)
+    if table is not None:
+        table.write()
 
     if len(jobs) > 1 or not counts["failed"]:
         summary = ", ".join(f"{counts[name]} {name}" for name in ("corrected", "skipped", "failed"))
@@ -64,11 +70,53 @@ def run(arguments: argparse.Namespace) -> int:
     return 1 if counts["failed"] else 0
 
 
+def _refuse_contradictions(arguments: argparse.Namespace) -> None:
+    shares = arguments.shared or arguments.field
+    if arguments.overwrite and arguments.resume:
+        raise ValueError("--overwrite and --resume contradict each other; choose one")
+    if arguments.dark == "fit" and not arguments.shared:
+        raise ValueError("--dark fit needs many pictures under one light; add --shared")
+    if arguments.white and (shares or arguments.volume or arguments.tiles):
+        raise ValueError("--white scales each page by itself, so it needs a field for each page")
+    for flag in ("baseline", "group"):
+        if vars(arguments)[flag] and not shares:
+            raise ValueError(
+                f"--{flag} is for pictures that share a field; add --shared or --field"
+            )
+    if arguments.max_gain is not None and arguments.max_gain < 1:
+        raise ValueError(f"--max-gain must be 1 or more, got {arguments.max_gain}")
+
+
+def _lightings(arguments: argparse.Namespace, jobs: list[Job]) -> dict[Path, lighting.Lighting]:
+    """That of each file. Whatever does not fit is refused here, before anything is written."""
+    jobs = [job for job in jobs if "image" in job.outputs]
+    names, pattern = {job.source: job.name for job in jobs}, arguments.group
+    if arguments.field and pattern is None:
+        pattern = fields.about(arguments.field).get("pattern")
+    shares = arguments.shared or arguments.field
+    inputs = Inputs(arguments, groups.grouped(names, pattern) if shares else {"": list(names)})
+    if shares:
+        chosen = sharing.choose(inputs, inputs.groups, jobs)
+    else:
+        chosen = dict.fromkeys(names, each := lighting.Lighting(inputs))
+        each.check_all(names if np.ndim(inputs.dark) else ())
+    unknown = any(not np.ndim(one.inputs.dark) for one in chosen.values())
+    if arguments.subtract_dark and arguments.offset is None and unknown:
+        raise ValueError("--subtract-dark needs a dark level; give --offset or --dark")
+    return chosen
+
+
 class Corrector:
     """Does the jobs. torch loads with the first good page, so a refusal is quick."""
 
-    def __init__(self, arguments: argparse.Namespace, source: lighting.Lighting) -> None:
-        self.arguments, self.lighting = arguments, source
+    def __init__(
+        self,
+        arguments: argparse.Namespace,
+        lightings: dict[Path, lighting.Lighting],
+        table: baselines.Table | None,
+    ) -> None:
+        self.arguments, self.lightings, self.table = arguments, lightings, table
+        self.max_pixels = arguments.max_megapixels * 1e6
 
     def attempt(self, job: Job) -> str:
         """Returns "corrected", "copied", "skipped" or "failed"."""
@@ -88,23 +136,49 @@ class Corrector:
                 raise ValueError(f"{existing[0]} exists; add --resume to keep it, or --overwrite")
             wanted = {name: path for name, path in wanted.items() if path not in existing}
         if "companion" in wanted:
-            text = job.source.read_bytes()
-            with replacing(wanted["companion"]) as file:
-                file.write(stacks.retyped(text) if self.arguments.float else text)
+            self._copy(job.source, wanted["companion"])
             return "copied"
-        if wanted:
-            self._tell(job.source, self._correct(job.source, wanted))
+        if "image" not in job.outputs or not (wanted or self.table):
+            return "skipped"
+        named, pages = labels.read(job.source, self.max_pixels)
+        if named:
+            return self._keep(job.source, pages, wanted.get("image"))
+        self._tell(job.source, self._correct(job, pages, wanted))
         return "corrected" if wanted else "skipped"
 
-    def _correct(self, source: Path, outputs: dict[str, Path]) -> list[str]:
+    def _copy(self, source: Path, copy: Path) -> None:
+        with source.open("rb") as given, replacing(copy) as file:
+            if self.arguments.float and source.suffix in (".ome", ".xml", ".txt"):
+                file.write(stacks.retyped(given.read()))
+            else:
+                shutil.copyfileobj(given, file)
+
+    def _keep(self, source: Path, pages: Iterator[Page], output: Path | None) -> str:
+        if output is None:
+            return "skipped"
+        notes = [_LABELS]
+        if images.suffix(output) == images.suffix(source):
+            self._copy(source, output)
+        else:
+            with images.writer(output) as write:
+                for page in pages:
+                    write(page)
+                    notes += page.notes
+        self._tell(source, list(dict.fromkeys(notes)))
+        return "copied"
+
+    def _correct(self, job: Job, read: Iterator[Page], outputs: dict[str, Path]) -> list[str]:
         """Returns the notes."""
+        source, own = job.source, self.lightings[job.source]
         own_format, writers = images.format_of(source), {}
         notes: dict[str, None] = {}  # in order, and each once
         clipped, corrected = 0.0, 0
-        shared = self.lighting.whole if "field" in outputs else None
+        shared = own.whole if "field" in outputs else None
         wanted = outputs.keys() - ({"field"} if shared else set())
         with contextlib.ExitStack() as stack:
-            for page, light in self._lit_pages(source):
+            for page, light in self._lit_pages(job, read, own.of(source, notes.setdefault)):
+                if not outputs:  # it was done before, and only its levels are wanted
+                    continue
                 pages = {"image": page}
                 if light is not None:
                     pages, share = self._results(page, light, wanted)
@@ -124,22 +198,30 @@ class Corrector:
         if shared:
             fields.write(outputs["field"], *shared)
 
-        if clipped > NOTICEABLE_CLIPPING and not self.arguments.white:
-            notes[f"{clipped:.1%} of the values were clipped; --float keeps them"] = None
-        if corrected > 1 and self.lighting.by_page(source):
+        if clipped > NOTICEABLE_CLIPPING and not (self.arguments.white or self.arguments.page):
+            notes[
+                f"{clipped:.1%} of the values, or of the light, were clipped; --float keeps them"
+            ] = None
+        if corrected > 1 and own.by_page(source):
             notes[_OWN_FIELDS] = None
         renamed = "image" in outputs and outputs["image"].name != source.name
         if renamed and (companion := stacks.companion(source)):
             notes[f"{companion}, which describes its set, does not know it by the new name"] = None
         return list(notes)
 
-    def _lit_pages(self, source: Path) -> Iterator[tuple[Page, "Light | None"]]:
-        light, number = self.lighting.of(source), 0
-        for page in images.read_pages(source, self.lighting.inputs.max_pixels):
+    def _lit_pages(
+        self, job: Job, pages: Iterator[Page], lamp: lighting.Lamp
+    ) -> Iterator[tuple[Page, "Light | None"]]:
+        number = 0
+        for page in pages:
             if not page.pixels.size:  # a mask or a reduced copy, which the writer sees to
                 yield page, None
                 continue
-            yield page, lighting.even(page) if page.passive else light(page, number)
+            light = lighting.even(page) if page.passive else lamp(page, number)
+            if self.table is not None and not page.passive:
+                mask = self.lightings[job.source].inputs.mask()
+                light = self.table.measured(job.name, number, page, light, mask)
+            yield page, light
             number += 1
 
     def _results(

@@ -1,7 +1,10 @@
 """What the options of `correct` and `fit` name: the layer, the mask and the dark level."""
 
 import argparse
+import contextlib
+import copy
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,11 +13,15 @@ import numpy as np
 from tqdm import tqdm
 
 from torchbh.cli import common, ranks
-from torchbh.files import fields, images
+from torchbh.cli.groups import Groups
+from torchbh.files import fields, images, labels
+from torchbh.files.formats import nifti
 from torchbh.files.page import Array, Page, Refusal, upright
 
 if TYPE_CHECKING:
+    from torchbh.layers.shading.field import View
     from torchbh.layers.shading.image import ShadingCorrection
+    from torchbh.layers.shading.page import PageCorrection
     from torchbh.layers.shading.volume import VolumeCorrection
 
 
@@ -34,14 +41,35 @@ class Form(NamedTuple):
 
 
 class Inputs:
-    def __init__(self, arguments: argparse.Namespace) -> None:
+    def __init__(self, arguments: argparse.Namespace, groups: Groups) -> None:
         self.arguments, self.max_pixels = arguments, arguments.max_megapixels * 1e6
-        self.fits_dark = arguments.dark == "fit"
+        self.groups, self.group, self.fits_dark = groups, 0, arguments.dark == "fit"
         self.dark: Array | float = arguments.offset or 0.0  # a frame is (C, H, W)
         if arguments.dark and not self.fits_dark:
-            self.dark = fields.mean_frame(Path(arguments.dark), self.max_pixels)
-        self.masks = arguments.mask and self._read_masks(arguments.mask)
+            self.dark = fields.mean_frame(Path(arguments.dark), self.max_pixels, self.channels)
+        self.masks, self._mask_header = (
+            self._read_masks(arguments.mask) if arguments.mask else ([], None)
+        )
         self.unreadable: dict[Path, str] = {}
+
+    @functools.cached_property
+    def channels(self) -> int:
+        """Those that lie in pages or files of their own, over all the groups."""
+        for source in itertools.chain(*self.groups.values()):
+            with contextlib.suppress(OSError, ValueError):
+                return len(self.groups) * images.first_page(source, self.max_pixels).place.channels
+        return 1
+
+    def of_group(self, number: int) -> "Inputs":
+        own = copy.copy(self)
+        own.group = number
+        own.dark = own.own_part(self.dark) if isinstance(self.dark, np.ndarray) else self.dark
+        return own
+
+    def own_part(self, frame: Array) -> Array:
+        """Of (C, H, W), if that has a channel for each of all the groups'."""
+        whole = len(self.groups) > 1 and len(frame) == self.channels
+        return np.split(frame, len(self.groups))[self.group] if whole else frame
 
     @functools.cached_property
     def layer(self) -> "ShadingCorrection":
@@ -57,6 +85,14 @@ class Inputs:
 
         return self._loaded(VolumeCorrection.pretrained)
 
+    @functools.cached_property
+    def page_layer(self) -> "PageCorrection":
+        from torchbh.layers.shading.page import PageCorrection
+
+        # Beside `--white` it only looks on, and `--weights` are not its own.
+        own = self.arguments.page
+        return self._loaded(lambda path: PageCorrection.pretrained(path if own else None))
+
     def _loaded(self, load: Callable[[Path | None], Any]) -> Any:
         try:
             device = common.device(self.arguments.device)
@@ -71,6 +107,21 @@ class Inputs:
         if z >= len(self.masks) > 1:
             raise Refusal(f"the mask has {len(self.masks)} slices, but the volume has more")
         return self.masks[min(z, len(self.masks) - 1)]
+
+    def placed_on(self, page: Page) -> "Inputs":
+        """With a NIfTI mask laid out as the volume of this page is."""
+        if self._mask_header is None or page.format != "nifti":
+            return self
+        own = copy.copy(self)
+        own.masks = list(
+            nifti.laid_out_as(page.native.header, np.array(self.masks), self._mask_header)
+        )
+        return own
+
+    def view(self, page: Page) -> "View":
+        from torchbh.files import reduction
+
+        return reduction.view(page, self.mask(), self.dark_of(page), per_channel=True)
 
     def dark_of(self, page: Page) -> Array | float:
         """A frame is (H, W, channels)."""
@@ -89,17 +140,18 @@ class Inputs:
         hidden = self.arguments.quiet or ranks.place()[0] > 0
         for source in tqdm(sources, "reading", unit="file", disable=hidden or None, delay=1):
             try:
-                pages = images.read_pages(source, self.max_pixels)
-                yield from ((source, page) for page in pages if not page.passive)
+                named, pages = labels.read(source, self.max_pixels)
+                yield from ((source, page) for page in pages if not (named or page.passive))
             except (OSError, Refusal) as error:
                 self.unreadable[source] = common.describe(error)
 
-    def _read_masks(self, path: Path) -> list[Array]:
-        pages = images.pictures(path, self.max_pixels)
+    def _read_masks(self, path: Path) -> tuple[list[Array], Any]:
+        """And their header, if it is NIfTI's."""
+        pages = list(images.pictures(path, self.max_pixels))
         masks = [upright(page.grey() > 0, page.orientation) for page in pages]
         if not any(mask.any() for mask in masks):
             raise ValueError(f"the mask {path} is all black, which leaves out every pixel")
-        return masks
+        return masks, pages[0].native.header if pages[0].format == "nifti" else None
 
 
 def channels_for(page: Page, frame: Array, name: str) -> Array:

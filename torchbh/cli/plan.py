@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import fnmatch
 import os
 import sys
 import unicodedata
@@ -9,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from torchbh.files import images
+from torchbh.files import foreign, images, instruments
 from torchbh.files.formats.tiff import stacks
 
 # Pictures that a user would expect to see done: passing over them in silence would mislead.
@@ -22,26 +23,37 @@ _FLOATING = ("tiff", "npy", "nifti")
 class Job(NamedTuple):
     source: Path
     outputs: dict[str, Path]  # "image", perhaps with "field" and "comparison"; or "companion"
+    name: Path = Path()  # below the input that it was found in
 
 
 def plan(arguments: argparse.Namespace) -> tuple[list[Job], int]:
     """The jobs in an order that every rank agrees on, and how many files are not pictures."""
     inputs, output = arguments.inputs, arguments.output
-    others: list[Path] = []
+    others: dict[Path, Path] = {}
     if names_one_file(arguments):
         kind = images.named_format(output)
         if kind is None or (arguments.float and kind not in _FLOATING):
             endings = ".tif with --float" if arguments.float else images.ENDINGS
             raise ValueError(f"{output} must be a folder, or end in {endings}")
-        pairs = [(inputs[0], output)]
+        names, pairs = {inputs[0]: Path(inputs[0].name)}, [(inputs[0], output)]
     elif output.is_file() or (images.named_format(output) and not output.is_dir()):
         raise ValueError(f"{output} must be a folder, unless there is exactly one input file")
     else:
         found, others = find(arguments)
-        pairs = [(source, output / name) for source, name in found]
+        names, pairs = dict(found), [(source, output / name) for source, name in found]
 
-    jobs = _jobs(list(dict.fromkeys(pairs)), arguments)
-    jobs += [Job(source, {"companion": copy}) for source, copy in dict.fromkeys(_companions(jobs))]
+    jobs = [
+        job._replace(name=names[job.source]) for job in _jobs(list(dict.fromkeys(pairs)), arguments)
+    ]
+    volumes = any(images.named_format(job.source) == "nifti" for job in jobs)
+    copies = [
+        pair for pair in _companions(jobs) if not _excluded(Path(pair[0].name), arguments)
+    ] + [
+        (source, output / name)
+        for source, name in others.items()
+        if instruments.describes_a_set(name.name, volumes=volumes) or _is_aside(name, arguments)
+    ]
+    jobs += [Job(source, {"companion": copy}) for source, copy in dict.fromkeys(copies)]
     _refuse_clashes(jobs, also_read(arguments))
     return jobs, len(set(others) - {job.source for job in jobs})
 
@@ -49,25 +61,25 @@ def plan(arguments: argparse.Namespace) -> tuple[list[Job], int]:
 def names_one_file(arguments: argparse.Namespace) -> bool:
     """Whether the output is a file, and not a folder."""
     (first, *more), output = arguments.inputs, arguments.output
-    return not (more or first.is_dir() or output.is_dir()) and bool(output.suffix)
+    return not (more or _is_folder(first) or output.is_dir()) and bool(output.suffix)
 
 
-def find(arguments: argparse.Namespace) -> tuple[list[tuple[Path, Path]], list[Path]]:
-    """Each picture with its name below the input that it was found in, and the other files."""
-    pictures, others = [], []
+def find(arguments: argparse.Namespace) -> tuple[list[tuple[Path, Path]], dict[Path, Path]]:
+    """Each picture with its name below the input that it was found in, and likewise the rest."""
+    pictures, others = [], {}
     aids = {path.resolve() for path in also_read(arguments)}
     for path in arguments.inputs:
-        if not path.is_dir():
-            if path.suffix == ".ome":  # it goes along with the pictures that name it
-                others.append(path)
+        searched = _is_folder(path)
+        for file in images.walk(path, skip=arguments.output.resolve()) if searched else [path]:
+            name = file.relative_to(path) if searched else Path(path.name)
+            if _excluded(name, arguments) or (searched and aids and file.resolve() in aids):
+                continue
+            # An OME companion goes along with the pictures that name it.
+            picture = _looks_like_picture(file) if searched else path.suffix != ".ome"
+            if picture and not _is_aside(name, arguments):
+                pictures.append((file, name))
             else:
-                pictures.append((path, Path(path.name)))
-            continue
-        for file in images.walk(path, skip=arguments.output.resolve()):
-            if not _looks_like_picture(file):
-                others.append(file)
-            elif not aids or file.resolve() not in aids:
-                pictures.append((file, file.relative_to(path)))
+                others[file] = name
     if not pictures:
         raise ValueError(f"no {images.NAMES} files in {', '.join(map(str, arguments.inputs))}")
     return pictures, others
@@ -84,6 +96,22 @@ def beside(path: Path, ending: str) -> Path:
     return path.with_name(path.name.removesuffix(images.suffix(path)) + ending)
 
 
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() and not foreign.is_store(path)
+
+
+def _excluded(name: Path, arguments: argparse.Namespace) -> bool:
+    """By its path below the input, or by any one part of that."""
+    texts = (name.as_posix(), *name.parts)
+    return any(fnmatch.fnmatch(text, glob) for glob in arguments.exclude for text in texts)
+
+
+def _is_aside(name: Path, arguments: argparse.Namespace) -> bool:
+    """A thumbnail cannot share the field of the pictures."""
+    shares = arguments.command == "fit" or arguments.shared or arguments.field
+    return bool(shares) and instruments.is_thumbnail(name.name)
+
+
 def _looks_like_picture(path: Path) -> bool:
     """By its name, or, as instruments have many names for a TIFF, by its first bytes."""
     if images.named_format(path):
@@ -91,7 +119,9 @@ def _looks_like_picture(path: Path) -> bool:
     if path.suffix.lower() in _UNSUPPORTED:
         return True
     try:
-        return path.is_file() and images.format_of(path) in ("tiff", "jpeg", "png")
+        if not (path.is_file() or path.is_dir()):
+            return False
+        return bool(foreign.refusal(path)) or images.format_of(path) in ("tiff", "jpeg", "png")
     except (OSError, ValueError):
         return False
 
@@ -120,8 +150,11 @@ def _jobs(pairs: list[tuple[Path, Path]], arguments: argparse.Namespace) -> list
 
 
 def _companions(jobs: list[Job]) -> Iterator[tuple[Path, Path]]:
-    """The XML files that hold sets of OME-TIFFs together, and where their copies go."""
-    for source, outputs in jobs:
+    """The XML files that hold sets of OME-TIFFs together, and sidecars, with where copies go."""
+    for source, outputs, _ in jobs:
+        for sidecar in instruments.sidecars(source, beside(source, "").name or source.name):
+            if (copy := beside(outputs["image"], sidecar.suffix)) != sidecar:
+                yield sidecar, copy
         name = source.name == outputs["image"].name and stacks.companion(source)
         if name and not images.named_format(Path(name)) and source.with_name(name).is_file():
             yield source.with_name(name), outputs["image"].with_name(name)
@@ -130,7 +163,7 @@ def _companions(jobs: list[Job]) -> Iterator[tuple[Path, Path]]:
 def _refuse_clashes(jobs: list[Job], others: list[Path]) -> None:
     read = {_inode(path) for path in [job.source for job in jobs] + others if path.exists()}
     owners: dict[str, Path] = {}
-    for source, outputs in jobs:
+    for source, outputs, _ in jobs:
         for path in outputs.values():
             if path.exists() and _inode(path) in read:
                 raise ValueError(f"{path} is an input, which is never overwritten")

@@ -1,20 +1,34 @@
 """`torchbh solve`."""
 
 import argparse
+import contextlib
 import sys
 import warnings
-from typing import Any
+from collections.abc import Iterator
 
 from torch import Tensor
 
 from torchbh.cli import common
-from torchbh.files.problems import SUFFIXES, read_problem, write_result
+from torchbh.files.problems import SUFFIXES, StoredProblem, read_problem, write_result
 from torchbh.maths.exact.solver import solve
 from torchbh.plumbing import checks
 from torchbh.solution import ConvergenceWarning
 
 
 def run(arguments: argparse.Namespace) -> int:
+    stored = problem_of(arguments)
+    flags = {k: vars(arguments)[k] for k in ("lam", "tol", "max_iter", "norm", "engine")}
+    options = stored.arguments | {name: v for name, v in flags.items() if v is not None}
+    with warnings_told():
+        solution = solve(**options, progress=sys.stderr.isatty())
+        write_result(arguments.output, solution, in_columns=stored.in_columns)
+        solved = solution.converged
+        print(f"{int(solved.sum())} of {solved.numel()} converged; wrote {arguments.output}")
+    return 0 if solved.all() else 1
+
+
+def problem_of(arguments: argparse.Namespace) -> StoredProblem:
+    """On the chosen device, once the output is known to be free."""
     if arguments.output.suffix.lower() not in SUFFIXES:
         raise ValueError(f"{arguments.output} must end in .npz or .mat")
     common.check_output(arguments.output, arguments.problem, overwrite=arguments.overwrite)
@@ -26,19 +40,12 @@ def run(arguments: argparse.Namespace) -> int:
     if tensors["y"].ndim == 1:  # in a batch, such a problem fails alone
         for name, value in tensors.items():
             checks.finite(name, value)
-    flags = {
-        name: getattr(arguments, name) for name in ("lam", "tol", "max_iter", "norm", "engine")
-    }
-    options: dict[str, Any] = (
-        stored.arguments | tensors | {k: v for k, v in flags.items() if v is not None}
-    )
+    return stored._replace(arguments=stored.arguments | tensors)
 
+
+@contextlib.contextmanager
+def warnings_told() -> Iterator[None]:
     with warnings.catch_warnings(record=True, action="always", category=ConvergenceWarning) as seen:
-        solution = solve(**options, progress=sys.stderr.isatty())
-    write_result(arguments.output, solution, in_columns=stored.in_columns)
-
-    solved = solution.converged
-    print(f"{int(solved.sum())} of {solved.numel()} converged; wrote {arguments.output}")
+        yield
     for warning in seen or ():
         print(f"torchbh: {warning.message}", file=sys.stderr)
-    return 0 if solved.all() else 1

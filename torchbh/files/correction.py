@@ -1,31 +1,37 @@
 """Divide a stored page by its field, a strip at a time to need little memory."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchbh.files import fields, reduction
+from torchbh.files import fields, reduction, strips
 from torchbh.files.page import Array, Page, Refusal, as_stored, upright
 from torchbh.layers.shading.field import SmoothField, View, evened
 from torchbh.layers.shading.image import ShadingCorrection
+from torchbh.layers.shading.page import PageCorrection, PageField
 
-_STRIP_VALUES = 2**18
+_SAMPLE_SIDE = 384  # of the pixels that a background level is found from
 
 
 class Light(NamedTuple):
     """What a page was taken under, laid out as the page is stored."""
 
-    field: SmoothField | Tensor  # (channels, H, W); one channel may serve all
+    field: strips.Field  # one channel may serve all
     dark: Array | float = 0.0  # a frame is (H, W, channels)
+    baseline: Array | None = None  # for each channel, what to take off once it is even
 
 
 @torch.inference_mode()
 def estimate(
-    layer: ShadingCorrection, page: Page, mask: Array | None, dark: Array | float
+    layer: ShadingCorrection | PageCorrection,
+    page: Page,
+    mask: Array | None,
+    dark: Array | float,
+    side: int = reduction.SIDE,
 ) -> Light:
     """What the layer finds for the page when upright. `mask` is upright too."""
     device = next(layer.buffers()).device
@@ -34,17 +40,61 @@ def estimate(
         planes = turn(values.movedim(0, -1).cpu().numpy(), page.orientation)
         return torch.from_numpy(planes.copy()).movedim(-1, 0).to(device)
 
-    lit, coverage, unit = reduction.view(page, mask, dark, per_channel=layer.per_channel)
+    apart = isinstance(layer, PageCorrection) or layer.per_channel
+    lit, coverage, unit = reduction.view(page, mask, dark, per_channel=apart, side=side)
     view = View(turned(lit, upright), turned(coverage, upright), unit.float().to(device))
     field = layer.estimate(view, (page.ceiling or page.white) - float(np.mean(dark)))
-    return Light(field._replace(grid=turned(field.grid, as_stored)), dark)
+    parts = (turned(v, as_stored) if isinstance(v, Tensor) else v for v in field)
+    return Light(field._make(parts), dark)
+
+
+@torch.inference_mode()
+def limited(light: Light, max_gain: float | None) -> Light:
+    """A page's light, which brightens nothing by more than this."""
+    assert isinstance(light.field, PageField)
+    low, high = (v.clamp(min=1 / (max_gain or np.inf)) for v in light.field[:2])
+    return light._replace(field=light.field._replace(low=low, high=high))
+
+
+@torch.inference_mode()
+def unevenness(light: Light, judge: PageCorrection, page: Page, mask: Array | None) -> float:
+    """The standard deviation of the log of paper, once it is divided by a smooth light."""
+    paper = estimate(judge, page, mask, light.dark, side=256).field
+    assert isinstance(paper, PageField) and isinstance(light.field, SmoothField)
+    return float((paper.low / light.field.at(*paper.low.shape[-2:])).log().mean(0).std())
+
+
+@torch.inference_mode()
+def background(page: Page, light: Light, mask: Array | None) -> Array:
+    """Each channel's commonest value above the dark level, once it is divided by a known field."""
+    assert isinstance(light.field, Tensor)
+    some = tuple(slice(None, None, -(-n // _SAMPLE_SIDE)) for n in page.pixels.shape[:2])
+    part = dataclasses.replace(page, pixels=page.pixels[some])
+    dark = light.dark[some] if isinstance(light.dark, np.ndarray) else light.dark
+    values = (part.light().astype(float) - dark) / light.field.movedim(0, -1)[some].cpu().numpy()
+    counted = np.isfinite(values).all(-1)
+    for test in (part.visible(), None if mask is None else reduction.stored_mask(page, mask)[some]):
+        counted &= True if test is None else test
+    return np.array([_mode(channel) for channel in values[counted].T])
+
+
+def _mode(values: Array) -> float:
+    """The mean of what lies near the densest quarter of the values."""
+    if len(values) < 8:
+        return float(np.median(values)) if len(values) else 0.0
+    values, quarter = np.sort(values), len(values) // 4
+    start = (values[quarter:] - values[:-quarter]).argmin()
+    centre, reach = values[start + quarter // 2], 2.5 * (values[start + quarter] - values[start])
+    for _ in range(5):
+        centre = values[abs(values - centre) <= reach + 1e-9 * abs(centre)].mean()
+    return float(centre)
 
 
 @torch.inference_mode()
 def divide(
     page: Page, light: Light, *, as_float: bool = False, subtract_dark: bool = False
 ) -> tuple[Page, float]:
-    """The corrected page, and the share of its values that were clipped."""
+    """The corrected page, and the share of its values or of its light that was clipped."""
     working = np.result_type(page.pixels.dtype, np.float32)
     result = dataclasses.replace(page, pixels=np.empty_like(page.pixels))
     if as_float and page.pixels.dtype.kind != "f":
@@ -58,10 +108,11 @@ def divide(
 
     frame = light.dark if isinstance(light.dark, np.ndarray) else None
     level = 0.0 if subtract_dark else light.dark if frame is None else frame.mean((0, 1), working)
+    level = level if light.baseline is None else level - light.baseline
     plain = page.model in ("grey", "rgb") and not page.intercept
-    may_sink = low < 0 or frame is not None or light.dark or not plain
-    clipped = 0
-    for rows, field in _strips(light.field, page):
+    may_sink = low < 0 or frame is not None or light.dark or not plain or np.ndim(level)
+    clipped, lost = 0, 0.0
+    for rows, field in strips.of(light.field, page, light.dark, page.lights):
         before = page.pixels[rows, :, : page.colours]
         values = torch.from_numpy(before.astype(working)).to(field.device)
         dark = light.dark if frame is None else frame[rows]
@@ -76,23 +127,28 @@ def divide(
         elif page.premultiplied:
             clipped += _clip(found, before, low, page.pixels[rows, :, page.colours, None])
         elif found.max() > high or (may_sink and found.min() < low):
+            lost += float(np.maximum(found - high, 0).sum())
             clipped += _clip(found, before, low, min(high, 2**62))  # 2^63 - 1 would round up
         result.pixels[rows, :, : page.colours] = found
         _keep_special_values(page, result, rows)
-    return result, clipped / page.pixels[..., : page.colours].size
+    colours = page.pixels[..., : page.colours]
+    # What was saturated had no detail to lose, but a drawing's white is most of its light.
+    total = colours.size * abs(float(colours[::8, ::8].mean())) if lost else 0
+    return result, max(clipped / colours.size, lost / total if lost > 0.02 * total > 0 else 0)
 
 
 @torch.inference_mode()
 def field_page(page: Page, light: Light) -> Page:
     """The field as a float32 picture, stored as the page is."""
-    field = light.field
-    values = field if isinstance(field, Tensor) else field.at(*page.pixels.shape[:2])
-    pixels = values.movedim(0, -1).cpu().numpy()
+    channels = len(light.field if isinstance(light.field, Tensor) else light.field[0])
+    pixels = np.empty((*page.pixels.shape[:2], channels), np.float32)
+    for rows, strip in strips.of(light.field, page, light.dark, channels):
+        pixels[rows] = strip.cpu().numpy()
     if page.format == "nifti":  # under the volume's header, it lies in the same space
         return dataclasses.replace(page, pixels=pixels, slope=1.0, intercept=0.0, notes=[])
     return Page(
         pixels,
-        "rgb" if len(values) == 3 else "grey",
+        "rgb" if channels == 3 else "grey",
         count=page.count,
         dpi=page.dpi,
         orientation=page.orientation,
@@ -105,41 +161,9 @@ def _ready_for_float(page: Page) -> Page:
     if page.model not in ("grey", "rgb"):
         kind = "CMYK" if page.model == "cmyk" else "grey with zero for white"
         raise Refusal(f"floating point cannot hold {kind}; leave out --float")
+    if page.format == "tiff" and page.intercept:  # ImageJ applies no calibration to floats
+        page = dataclasses.replace(page, pixels=page.light(), intercept=0.0)
     return page.without_key()
-
-
-def _strips(field: SmoothField | Tensor, page: Page) -> Iterator[tuple[slice, Tensor]]:
-    """Some rows at a time, as (rows, W, channels): broadcasting over 3 is far slower."""
-    (height, width), channels = page.pixels.shape[:2], page.lights
-    step, done = max(1, _STRIP_VALUES // (width * channels)), 0
-
-    def interleaved(planes: Tensor) -> Tensor:
-        return torch.stack(planes.expand(channels, *planes.shape[1:]).unbind(), -1)
-
-    if isinstance(field, Tensor):
-        for top in range(0, height, step):
-            yield slice(top, top + step), interleaved(field[:, top : top + step])
-        return
-
-    down, across = field.factors(height, width)
-
-    def exact(rows: slice | Tensor) -> Tensor:
-        return interleaved((down[:, rows] @ across).exp_())
-
-    def limited(values: Tensor) -> Tensor:
-        return values.clamp_(min=field.least) if field.least else values
-
-    if 8 <= step <= height / 64:  # across so thin a strip, a cubic is as good as exact
-        nodes = torch.tensor([0, step // 4, step - 1 - step // 4, step - 1])
-        powers = torch.linalg.vander(torch.linspace(-1, 1, step, dtype=torch.float64), N=4)
-        cubic = (powers @ powers[nodes].inverse()).to(down.dtype).to(down.device)
-        for tops in torch.arange(0, height - step + 1, step).split(16):
-            for known in exact(tops[:, None] + nodes):
-                strip = (cubic @ known.flatten(1)).view(step, width, -1)
-                yield slice(done, done + step), limited(strip)
-                done += step
-    for rows in (slice(top, top + step) for top in range(done, height, step)):
-        yield rows, limited(exact(rows))
 
 
 def _beside(values: Array | float, like: Tensor) -> Tensor | float:

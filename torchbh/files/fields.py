@@ -1,21 +1,34 @@
 """Field files, and the measured frames that may stand in for them.
 
 Version 1 is a float32 ImageJ hyperstack with two slices, the field and the dark frame, and the
-line `torchbh_field=1` in its description. `--save-field` writes the field of each page alone.
+line `torchbh_field=1` in its description. The line `torchbh_about` may hold URL-quoted JSON that
+says what it was fitted to. Version 2 is the same with the channels of several `groups` in turn,
+which that line names. `--save-field` writes the field of each page alone.
 """
 
+import contextlib
+import json
 import re
+import urllib.parse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
 
 from torchbh.files import exif, images
-from torchbh.files.formats.tiff.directory import ASCII, DESCRIPTION, ORIENTATION, SHORT, Directory
+from torchbh.files.formats.tiff.directory import (
+    ASCII,
+    DESCRIPTION,
+    ORIENTATION,
+    SHORT,
+    Directory,
+    Source,
+)
 from torchbh.files.page import Array, Page
 from torchbh.plumbing.atomic import replacing
 
-VERSION = 1
+VERSION = 2
 _MARK = re.compile(rb"torchbh_(field|page_field)=(\d+)")
 
 
@@ -24,11 +37,14 @@ def check_name(path: Path) -> None:
         raise ValueError(f"a field is saved as a TIFF, so {path} must end in .tif")
 
 
-def write(path: Path, field: Array, dark: Array) -> None:
+def write(path: Path, field: Array, dark: Array, about: dict[str, Any] | None = None) -> None:
     """Each is (C, H, W)."""
     check_name(path)
     labels = [f"{name} {n}" for name in ("field", "dark") for n in range(1, len(field) + 1)]
-    metadata = {"axes": "ZCYX", "mode": "grayscale", "Labels": labels, "torchbh_field": VERSION}
+    metadata = {"axes": "ZCYX", "mode": "grayscale", "Labels": labels, "torchbh_field": 1}
+    if about:
+        metadata["torchbh_field"] = 2 if len(about.get("groups", ())) > 1 else 1
+        metadata["torchbh_about"] = urllib.parse.quote(json.dumps(about))
     with replacing(path) as file:
         tifffile.imwrite(file, np.array([field, dark], np.float32), imagej=True, metadata=metadata)
 
@@ -36,7 +52,7 @@ def write(path: Path, field: Array, dark: Array) -> None:
 def label(orientation: int) -> bytes:
     """The tags that mark the field of one page."""
     directory = Directory()
-    directory.set(DESCRIPTION, ASCII, b"torchbh_page_field=%d\0" % VERSION)
+    directory.set(DESCRIPTION, ASCII, b"torchbh_page_field=1\0")
     if orientation != 1:
         directory.set(ORIENTATION, SHORT, [orientation])
     return exif.spell(directory)
@@ -61,6 +77,16 @@ def read(path: Path, max_pixels: float = images.MAX_PIXELS) -> tuple[Array, Arra
     return field[None], dark
 
 
+def about(path: Path) -> dict[str, Any]:
+    """What `write` was told."""
+    with contextlib.suppress(OSError, ValueError), path.open("rb") as file:  # `read` reports faults
+        source = Source(file)
+        text = source.directory(source.first).bytes(DESCRIPTION)
+        if found := re.search(rb"torchbh_about=(\S+)", text):
+            return dict(json.loads(urllib.parse.unquote(found[1])))
+    return {}
+
+
 def is_marked(path: Path) -> bool:
     """Whether it says that it is a field."""
     try:
@@ -81,15 +107,37 @@ def is_blank(path: Path, max_pixels: float = images.MAX_PIXELS) -> bool:
     return not (near and values.min() <= 1.001 and values.max() >= 0.999)
 
 
-def mean_frame(path: Path, max_pixels: float = images.MAX_PIXELS) -> Array:
-    """(C, H, W): for each channel, the mean of a file's pages."""
+def mean_frame(path: Path, max_pixels: float, channels: int) -> Array:
+    """(C, H, W): for each channel, the mean of a file's pages.
+
+    For pictures with this many channels, as many pages of floats are profiles, one for each.
+    """
     sums: dict[int, tuple[Array, int]] = {}
-    for page in images.pictures(path, max_pixels):
+    levels = []
+    for number, page in enumerate(images.pictures(path, max_pixels)):
+        unnamed = channels > 1 and page.place.channels == page.lights == 1
+        computed = page.pixels.dtype.kind == "f"
+        if unnamed and computed and page.count - page.asides == channels:
+            page.place = page.place._replace(channel=number)
+        elif unnamed and (computed or page.count - page.asides == channels):
+            levels.append(
+                [
+                    np.median(v)
+                    for row in np.array_split(page.light(), 2)
+                    for v in np.array_split(row, 2, 1)
+                ]
+            )
         light = np.moveaxis(page.light(), -1, 0).astype(np.float64)
         if any(total.shape != light.shape for total, _ in sums.values()):
             raise ValueError(f"{path} has pages of different sizes")
         total, count = sums.get(page.place.channel, (np.zeros_like(light), 0))
         sums[page.place.channel] = total + light, count + 1
+    if levels and (np.ptp(levels, axis=0) > 0.05 * np.abs(levels).mean() + (not computed)).any():
+        raise ValueError(
+            f"the {len(levels)} pages of {path} differ, and it does not say whether they are frames "
+            f"to average or stand for the {channels} channels; save one page of floating point for "
+            "each channel, or an ImageJ hyperstack with a channel axis"
+        )
     frame = np.concatenate([total / count for _, (total, count) in sorted(sums.items())])
     if not np.isfinite(frame).all():
         raise ValueError(f"{path} holds NaN or infinity")

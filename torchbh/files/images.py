@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 
+from torchbh.files import foreign
 from torchbh.files.conversion import convert
 from torchbh.files.formats import bmp, jpeg, nifti, npy, png, pnm, webp
 from torchbh.files.formats.tiff import reading, writing
@@ -47,6 +48,9 @@ def walk(folder: Path, *, skip: Path | None = None) -> Iterator[Path]:
     for root, folders, names in os.walk(folder, onerror=fail):
         shown = (name for name in folders if not name.startswith("."))
         folders[:] = sorted(name for name in shown if Path(root, name).resolve() != skip)
+        for store in [name for name in folders if foreign.is_store(Path(root, name))]:
+            folders.remove(store)
+            names.append(store)
         yield from (Path(root, name) for name in sorted(names) if not name.startswith("."))
 
 
@@ -71,6 +75,8 @@ def is_picture(path: Path) -> bool:
 
 def format_of(path: Path) -> str:
     """By the file's content, whatever its name says."""
+    if cause := foreign.refusal(path):
+        raise Refusal(cause)
     with path.open("rb") as file:
         start = file.read(12)
         if nifti.recognises(file):

@@ -1,5 +1,6 @@
 """Problems and results as NumPy (.npz) and MATLAB (.mat) files."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -15,9 +16,9 @@ from torch import Tensor
 from torchbh.files.workspace import Variable, mat_variables, npz_variables
 from torchbh.maths import inputs
 from torchbh.plumbing.atomic import replacing
-from torchbh.solution import Solution, Status
+from torchbh.solution import Recovery, Solution, Status
 
-RESULT_VERSION = 1
+RESULT_VERSION = RECOVERY_VERSION = 1
 SUFFIXES = (".npz", ".mat")
 _ROLES = {"y": "y", "b": "B", "c": "C", "t": "t", "p": "P", "lam": "lam", "lambda": "lam"}
 _RESULTS = ("h", "m", "w", "x", "xi", "objective", "gap", "iterations", "converged", "status")
@@ -51,10 +52,20 @@ def read_dictionaries(path: Path) -> dict[str, Tensor]:
 
 
 def write_result(path: Path, solution: Solution, *, in_columns: bool) -> None:
-    arrays = {name: getattr(solution, name).detach().cpu().numpy() for name in _RESULTS}
-    arrays = {name: value.T if in_columns else value for name, value in arrays.items()}
-    arrays["status_names"] = np.array([status.name for status in Status])
-    arrays["format_version"] = np.array(RESULT_VERSION)
+    names = np.array([status.name for status in Status])
+    _write(path, solution, _RESULTS, in_columns, status_names=names, format_version=RESULT_VERSION)
+
+
+def write_recovery(path: Path, fit: Recovery, *, in_columns: bool) -> None:
+    names = tuple(field.name for field in dataclasses.fields(fit))
+    _write(path, fit, names, in_columns, format_version=RECOVERY_VERSION)
+
+
+def _write(
+    path: Path, result: object, names: tuple[str, ...], in_columns: bool, **more: Any
+) -> None:
+    arrays = {name: getattr(result, name).detach().cpu().numpy() for name in names}
+    arrays = {name: value.T if in_columns else value for name, value in arrays.items()} | more
     with replacing(path) as file:
         if path.suffix.lower() == ".mat":
             scipy.io.savemat(file, arrays, oned_as="column")

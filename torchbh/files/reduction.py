@@ -19,15 +19,7 @@ def view(
     """(channels, h, w), as the page is stored. `mask` is upright; a dark frame is (H, W, C)."""
     height, width = page.pixels.shape[:2]
     size = min(height, side), min(width, side)
-    if mask is not None:
-        stored = as_stored(mask, page.orientation)
-        if stored.shape != (height, width):
-            shown = (width, height) if page.orientation < 5 else (height, width)
-            raise Refusal(
-                f"the mask is {mask.shape[1]} x {mask.shape[0]}, "
-                f"but the picture is {shown[0]} x {shown[1]}"
-            )
-        mask = stored
+    mask = None if mask is None else stored_mask(page, mask)
 
     whole = not page.extras and mask is None and page.key is None and page.nodata is None
     photograph = page.model == "rgb" and page.pixels.dtype == np.uint8
@@ -43,6 +35,17 @@ def view(
         )
     lit, coverage, unit = View.scaled(lit.clamp_(min=0), coverage.expand_as(lit))
     return View(lit.float(), coverage.float(), unit)
+
+
+def stored_mask(page: Page, mask: Array) -> Array:
+    (height, width), stored = page.pixels.shape[:2], as_stored(mask, page.orientation)
+    if stored.shape != (height, width):
+        shown = (width, height) if page.orientation < 5 else (height, width)
+        raise Refusal(
+            f"the mask is {mask.shape[1]} x {mask.shape[0]}, "
+            f"but the picture is {shown[0]} x {shown[1]}"
+        )
+    return stored
 
 
 def _bands(

@@ -10,6 +10,8 @@ from torch import Tensor
 
 def resize(images: Tensor, height: int, width: int) -> Tensor:
     """The last two axes, as antialiased bilinear `interpolate` resizes them."""
+    if images.shape[-2:] == (height, width):
+        return images
     down, across = tents(height, images.shape[-2], images), tents(width, images.shape[-1], images)
     return down @ images @ across.T
 

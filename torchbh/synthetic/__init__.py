@@ -1,6 +1,7 @@
 """Seeded problems with known answers, for training, tests and benchmarks."""
 
 from torchbh.synthetic.lighting import field_error, shaded_scenes
+from torchbh.synthetic.shadows import shaded_pages
 from torchbh.synthetic.sparse import recovery_error, sparse_problems
 
-__all__ = ["field_error", "recovery_error", "shaded_scenes", "sparse_problems"]
+__all__ = ["field_error", "recovery_error", "shaded_pages", "shaded_scenes", "sparse_problems"]

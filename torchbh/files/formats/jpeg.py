@@ -78,6 +78,8 @@ def _page(data: bytes, max_pixels: float) -> Page:
     _understand(metadata, page)
     if frame.marker == _PROGRESSIVE and not _all_scans(segments, channels):
         page.notes.append("some of its progressive scans are missing")
+    if channels < 4 and any(s.marker == 0xEE and not s.is_metadata for s in segments):
+        page.lose("Adobe's segment, which describes the old coding of the colours")
     if data[end:].strip(b"\0\xff"):
         page.particular.append("the data after the picture, such as a video")
     index = next((s for s in metadata if s.body.startswith(_INDEX)), None)

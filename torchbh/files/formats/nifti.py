@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from torchbh.files.page import Page, Place, Refusal, check_size
+from torchbh.files.page import Array, Page, Place, Refusal, check_size
 
 _GZIP = b"\x1f\x8b"
 _MOST_HEADER = 2**28
@@ -77,6 +77,18 @@ def writer(file: BinaryIO, name: str) -> Iterator[Callable[[Page], None]]:
             stream.write(page.pixels.astype(dtype, copy=False).tobytes())
 
         yield append
+
+
+def laid_out_as(target: Any, volume: Array, header: Any) -> Array:
+    """Slices (k, j, i) with their axes turned and flipped to those of the `target` header."""
+    moved = np.linalg.pinv(header.get_best_affine()) @ target.get_best_affine()
+    turn, shape = moved[:3, :3].round(), np.array((*target.get_data_shape(), 1)[:3])
+    offsets = (shape - 1) @ (turn < 0).T
+    fits = np.allclose(moved[:3, :3], turn, atol=1e-3) and np.array_equal(turn @ turn.T, np.eye(3))
+    if not (fits and np.allclose(moved[:3, 3], offsets, atol=0.05)):
+        raise Refusal("the mask lies on another grid, by its affine; resample it to the volume's")
+    flipped = np.flip(volume.T, tuple(np.flatnonzero(turn.sum(1) < 0)))
+    return flipped.transpose(abs(turn).argmax(0)).T
 
 
 def _opened(file: BinaryIO) -> Any:

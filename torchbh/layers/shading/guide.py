@@ -11,14 +11,14 @@ from torchbh.maths.resampling import resize
 CELL = 4  # pixels of the guide's view along one side of a cell of the working grid
 
 
-class Guide(nn.Module):
-    """(batch, 1, CELL n, CELL n) brightness and coverage -> (batch, outputs, n, n) logarithms."""
+class UNet(nn.Module):
+    """(batch, inputs, CELL n, CELL n) -> (batch, outputs, n, n), which start at nearly zero."""
 
-    def __init__(self, width: int, outputs: int) -> None:
+    def __init__(self, inputs: int, width: int, outputs: int, levels: int = 4) -> None:
         super().__init__()
-        widths = [width, 4 * width // 3, 5 * width // 3, 2 * width]
+        widths = [(3 + level) * width // 3 for level in range(levels)]
         pairs = list(itertools.pairwise(widths))
-        self.pixels = nn.Conv2d(4, width // 2, 4, stride=2, padding=1)
+        self.pixels = nn.Conv2d(inputs, width // 2, 4, stride=2, padding=1)
         self.cells = nn.Conv2d(width // 2, width, 4, stride=2, padding=1)
         self.down = nn.ModuleList(
             nn.Sequential(nn.Conv2d(fine, coarse, 3, stride=2, padding=1), _Residual(coarse))
@@ -34,15 +34,8 @@ class Guide(nn.Module):
         nn.init.normal_(self.head.weight, std=1e-9)
         nn.init.zeros_(self.head.bias)  # type: ignore[arg-type]
 
-    def forward(self, brightness: Tensor, coverage: Tensor) -> Tensor:
-        log = (brightness + 0.03).log() * coverage
-        down = F.pad(log.diff(dim=-2), (0, 0, 0, 1))
-        across = F.pad(log.diff(dim=-1), (0, 1))
-        # Lighting shows in faint slopes, which a squashed difference lifts to the size of edges.
-        slopes = [F.softsign(12 * slope) * 2 for slope in (down, across)]
-        view = torch.stack([log, *slopes, 1 - coverage], -1)[:, 0].to(self.head.weight.dtype)
-        view = view.permute(0, 3, 1, 2)  # the channels lie last in memory, which is quicker
-
+    def forward(self, view: Tensor) -> Tensor:
+        view = view.to(self.head.weight.dtype)
         levels = [self.cells(F.silu(self.pixels(view)))]
         for level in self.down:
             levels.append(level(levels[-1]))
@@ -51,7 +44,24 @@ class Guide(nn.Module):
         for narrow, up in list(zip(self.narrow, self.up, strict=True))[::-1]:
             skip = levels.pop()
             features = up(skip + resize(narrow(features), *skip.shape[-2:]))
-        return self.head(features).to(brightness.dtype).contiguous()
+        return self.head(features).contiguous()
+
+
+class Guide(UNet):
+    """That of the image layer, which sees brightness and coverage."""
+
+    def __init__(self, width: int, outputs: int) -> None:
+        super().__init__(4, width, outputs)
+
+    def forward(self, brightness: Tensor, coverage: Tensor) -> Tensor:  # type: ignore[override]
+        log = (brightness + 0.03).log() * coverage
+        down = F.pad(log.diff(dim=-2), (0, 0, 0, 1))
+        across = F.pad(log.diff(dim=-1), (0, 1))
+        # Lighting shows in faint slopes, which a squashed difference lifts to the size of edges.
+        slopes = [F.softsign(12 * slope) * 2 for slope in (down, across)]
+        view = torch.stack([log, *slopes, 1 - coverage], -1)[:, 0]
+        view = view.permute(0, 3, 1, 2)  # the channels lie last in memory, which is quicker
+        return super().forward(view).to(brightness.dtype)
 
 
 class _Residual(nn.Module):

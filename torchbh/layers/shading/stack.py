@@ -11,11 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from torchbh.files import fields
+from torchbh.layers.shading import mosaic
 from torchbh.layers.shading.field import View, check_images, divide
 from torchbh.layers.shading.image import ShadingCorrection
 from torchbh.layers.shading.survey import Survey, check_counted
 from torchbh.operators import matrices
 from torchbh.plumbing import checks, weights
+from torchbh.plumbing.devices import no_autocast
 
 
 class FlatField(nn.Module):
@@ -90,6 +92,44 @@ class FlatField(nn.Module):
         check_counted(survey)
         field, found = survey.fit(*like.shape[-2:], fits_dark=fits_dark)
         return cls(field.to(like), known + found.to(like))
+
+    @classmethod
+    @torch.no_grad()
+    def fit_mosaic(
+        cls,
+        image: Tensor,
+        pitch: tuple[float, float] | None = None,
+        *,
+        dark: float = 0.0,
+        layer: ShadingCorrection | None = None,
+    ) -> "FlatField":
+        """The field of a stitched mosaic (C, H, W): that of its tiles, repeated over it.
+
+        Args:
+            pitch: How far the tiles lie apart, down and across, in pixels; it need not be whole.
+                None finds it, and raises a `ValueError` if there is no grid. The origin is found.
+            dark, layer: As for `fit`.
+        """
+        image = _real("image", image)
+        if image.ndim != 3:
+            raise ValueError(f"image must have shape (C, H, W), got {tuple(image.shape)}")
+        if pitch is not None:
+            sizes = (pitch, pitch) if isinstance(pitch, numbers.Real) else pitch
+            down, across = (checks.positive("pitch", size) for size in sizes)
+            pitch = down, across
+        height, width = image.shape[-2:]
+        down, across = mosaic.strides(height, width)
+        lines = ((v.mean(0) - dark).cpu().numpy() for v in (image[:, ::down], image[..., ::across]))
+        grid = mosaic.checked_grid(next(lines), next(lines), pitch)
+        survey = Survey(layer or ShadingCorrection.pretrained().to(image.device))
+        for rows, columns, padding in grid.tiles(height, width):
+            view = View.of(image[:, rows, columns], None, dark, per_channel=True)
+            survey.add(mosaic.made_whole(view, view.lit.shape[-2:], padding))
+        check_counted(survey)
+        with no_autocast(image):
+            return cls(
+                mosaic.TiledField(survey.log_field(), grid).at(height, width).to(image), dark
+            )
 
     @classmethod
     def load(cls, path: weights.PathLike) -> "FlatField":

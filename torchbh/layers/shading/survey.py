@@ -50,13 +50,22 @@ class Survey:
     @torch.no_grad()
     def fit(self, height: int, width: int, *, fits_dark: bool) -> tuple[Tensor, Tensor]:
         """The field with a mean of 1, and the dark level still in the views: (channels, H, W)."""
+        logs, darks = self._channels(fits_dark)
         with no_autocast(self.piles):
-            found = [
-                self._channel(piles[: min(self.count, PILES)], fits_dark) for piles in self.piles
-            ]
-            logs, darks = map(torch.stack, zip(*found, strict=True))
             field = SmoothField(logs).at(height, width)
         return field / field.mean((-2, -1), keepdim=True), resize(darks, height, width)
+
+    @torch.no_grad()
+    def log_field(self) -> Tensor:
+        """The grid of a `SmoothField` with a mean of 1."""
+        logs = self._channels(fits_dark=False)[0]
+        return logs - logs.exp().mean((-2, -1), keepdim=True).log()
+
+    def _channels(self, fits_dark: bool) -> tuple[Tensor, Tensor]:
+        with no_autocast(self.piles):
+            found = [self._channel(v[: min(self.count, PILES)], fits_dark) for v in self.piles]
+        logs, darks = map(torch.stack, zip(*found, strict=True))
+        return logs, darks
 
     def _channel(self, piles: Tensor, fits_dark: bool) -> tuple[Tensor, Tensor]:
         lit, coverage = (piles / piles[:, 1:].amax((-2, -1), True).clamp(min=1e-9)).unbind(1)

@@ -61,10 +61,10 @@ class Blocks(Operator):
         return Blocks(matrices, self.count, self.slots)
 
     def forward(self, z: Tensor) -> Tensor:
-        return self.joined(_times(self.split(z, 1), self.matrices.mT), 0)
+        return self.joined(_times(self.split(z, 1), self.matrices.to(z.dtype).mT), 0)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        return self.joined(_times(self.split(u, 0), self.matrices), 1)
+        return self.joined(_times(self.split(u, 0), self.matrices.to(u.dtype)), 1)
 
     def split(self, v: Tensor, axis: int) -> Tensor:
         """(..., rows or columns) -> (..., count, those of a block), padded with zeros."""

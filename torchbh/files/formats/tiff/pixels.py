@@ -8,6 +8,7 @@ from typing import Any
 import imagecodecs
 import numpy as np
 import tifffile
+from PIL import TiffImagePlugin
 from tifffile import COMPRESSION
 
 from torchbh.files.formats.tiff.directory import (
@@ -57,6 +58,8 @@ def decode(page: Any, directory: Directory, source: Source) -> Array:
     if page.compression not in tifffile.TIFF.DECOMPRESSORS and page.compression not in _FAX:
         name = getattr(page.compression, "name", f"number {page.compression}")
         raise Refusal(f"its compression, {name}, is not supported")
+    if page.compression == COMPRESSION.OJPEG:
+        return _old_jpeg(page, source)
     try:  # tifffile misreads some fax codes, and refuses padded strips
         samples = _by_libtiff(directory, source) if page.compression in _FAX else page.asarray()
     except (RuntimeError, ValueError):
@@ -66,6 +69,22 @@ def decode(page: Any, directory: Directory, source: Source) -> Array:
     if page.planarconfig == 2:
         return np.moveaxis(samples.reshape(shape[2], *shape[:2]), 0, -1)
     return samples.reshape(shape)
+
+
+def _old_jpeg(page: Any, source: Source) -> Array:
+    """Its tables lie elsewhere in the file, so libtiff needs the whole."""
+    try:
+        image = TiffImagePlugin.TiffImageFile(io.BytesIO(source.read(0, source.size)))
+        for _ in range(10**6):
+            if image.tag_v2.offset == page.offset:
+                break
+            image.seek(image.tell() + 1)
+        image.tag_v2.pop(274, None)  # or Pillow would turn it upright
+        return np.atleast_3d(image.convert("RGB" if page.samplesperpixel > 1 else "L"))
+    except (EOFError, OSError, SyntaxError, ValueError) as error:
+        raise Refusal(
+            "its old-style JPEG coding is not supported; convert it with tiffcp"
+        ) from error
 
 
 def _by_libtiff(directory: Directory, source: Source) -> Array:

@@ -76,11 +76,16 @@ def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
     with _silence(), tifffile.TiffFile(file, **flavours) as tiff:  # type: ignore[arg-type]
         reader = _Reader(source, tiff, Whole(source.layout, path.name, blocks), stack, max_pixels)
         count = max(len(chain), stack.declared)
-        asides = _asides(chain)
+        alone = len(chain) == 1 < count and reader.holds_one_plane(chain[0])
+        count, asides = 1 if alone else count, _asides(chain)
         pages = reader.pages(chain, asides) if count == len(chain) else reader.planes(chain, count)
         for number, page in enumerate(pages):
             page.count, page.asides, page.place = count, len(asides), Place(z=number)
-            if plane := stack.planes.get(number):
+            if stack.signed and page.pixels.dtype == np.uint16:
+                page.intercept = -32768.0
+            if alone:
+                page.notes.append(f"it speaks of {stack.declared} planes, and holds just one")
+            elif plane := stack.planes.get(number):
                 page.place = plane.place
                 _respect(page, plane.bits and 2 ** min(plane.bits, 64) - 1)
             page.particular += ["Micro-Manager's summary"] * bool(blocks)
@@ -117,6 +122,14 @@ class _Reader:
     def pages(self, chain: list[Directory], asides: dict[int, Directory | None]) -> Iterator[Page]:
         for n, directory in enumerate(chain):
             yield self._aside(directory, asides[n]) if n in asides else self._page(directory)
+
+    def holds_one_plane(self, directory: Directory) -> bool:
+        """As a slice does that was saved with its stack's description. A stack that was cut short
+        ends within a plane."""
+        extents, stored = pixels.extents(directory), self._stored(directory)
+        end = max(offset + length for offset, length in extents)
+        tagged = directory.offset >= end and self.source.size - end < stored.nbytes + 4096
+        return self.source.size - end < 8 or tagged or not stored.is_final
 
     def planes(self, chain: list[Directory], count: int) -> Iterator[Page]:
         """Large stacks have one directory, and their planes follow one another."""
@@ -173,9 +186,7 @@ class _Reader:
             self._native(directory, None) if page.passive else Native(self.whole, directory)
         )
         page.native.floating = samples.dtype.kind == "f"
-        page.native.levels = [
-            self._native(v, directory) for v in directory.children.get(LEVELS, [])
-        ]
+        page.native.levels = [self._native(v, directory) for v in self._levels(directory, page)]
         if page.native.levels:
             page.particular.append("reduced resolutions")
             if not (page.passive or all(level.reduced for level in page.native.levels)):
@@ -183,6 +194,14 @@ class _Reader:
         _sort_tags(directory, page)
         _understand(directory, page, self.whole.layout.order)
         return page
+
+    def _levels(self, directory: Directory, page: Page) -> list[Directory]:
+        """Without those that have no strips or tiles, as a bare JPEG thumbnail has not."""
+        levels = directory.children.pop(LEVELS, [])
+        for bare in (level for level in levels if not pixels.extents(level)):
+            self.source.claim(bare.number(513, 0), bare.number(514, 0))
+            page.lose("a JPEG thumbnail" if bare.number(513) else "a sub-directory with no pixels")
+        return [level for level in levels if pixels.extents(level)]
 
 
 def _check(stored: Any, max_pixels: float) -> int:

@@ -15,6 +15,7 @@ from torchbh.files.formats.tiff.directory import DESCRIPTION, Directory, Source
 from torchbh.files.page import Place, Refusal
 
 _WIDE = (b"int32", b"uint32")  # float32 would lose their last digits
+_SIGNED = re.compile(rb"cf=0\s+c0=-32768(\.0*)?\s+c1=1(\.0*)?(?!\S)\s*")
 
 
 class Plane(NamedTuple):
@@ -26,6 +27,7 @@ class Stack(NamedTuple):
     planes: dict[int, Plane]  # by the page's number
     declared: int = 1  # planes, which may follow one another behind a single directory
     measured: bool = False  # whether a palette is only a table for display
+    signed: bool = False  # whether it is ImageJ's signed 16 bits, stored plus 32768
 
 
 def describe(first: Directory, pages: int, folder: Path) -> Stack:
@@ -35,7 +37,7 @@ def describe(first: Directory, pages: int, folder: Path) -> Stack:
             if is_ome(text):
                 return Stack(dict(_ome(text, pages, folder)), measured=True)
             if text.startswith((b"ImageJ=", b"SCIFIO=")):
-                return _imagej(text, pages)
+                return _imagej(text, pages, first.number(277, 1))
             if text.startswith(b'{"shape"'):
                 return _shaped(json.loads(text), first, pages)
         except (ElementTree.ParseError, ArithmeticError, LookupError, TypeError, ValueError):
@@ -60,7 +62,7 @@ def companion(path: Path) -> str | None:
 
 
 def retyped(text: bytes) -> bytes:
-    """OME-XML or Micro-Manager's JSON, for pixels that have become floating point."""
+    """A description, for pixels that have become floating point."""
 
     def kind(attribute: re.Match[bytes]) -> bytes:
         return attribute[1] + (b"double" if attribute[2] in _WIDE else b"float")
@@ -69,7 +71,7 @@ def retyped(text: bytes) -> bytes:
         typed = re.sub(rb"""(\s(?:Pixel)?Type=["'])(u?int\d+)""", kind, element[0])
         return re.sub(rb"""\sSignificantBits=["']\d+["']""", b"", typed)
 
-    text = re.sub(rb"<(?:\w+:)?Pixels\s[^>]*>", pixels, text)
+    text = re.sub(rb"<(?:\w+:)?Pixels\s[^>]*>", pixels, _SIGNED.sub(b"", text))
     text = re.sub(rb'("PixelType"\s*:\s*"GRAY)\d+', rb"\g<1>32", text)
     return re.sub(rb'("BitDepth"\s*:\s*"?)\d+', rb"\g<1>32", text)
 
@@ -80,12 +82,16 @@ def renamed(text: bytes, old: str, new: str) -> bytes:
     return text.replace(before, after)
 
 
-def _imagej(text: bytes, pages: int) -> Stack:
+def _imagej(text: bytes, pages: int, samples: int) -> Stack:
     sizes = {key.decode(): int(value) for key, value in re.findall(rb"(?m)^(\w+)=(\d+)\r?$", text)}
     count, channels = sizes.get("images", pages), sizes.get("channels", 1)
+    if (
+        samples > 1 and channels % samples == 0 and count == samples * pages
+    ):  # as Bio-Formats counts
+        count, channels = pages, channels // samples
     depth = sizes.get("slices", 1 if "frames" in sizes else max(1, count // channels))
     places = _places("TZC", (max(1, count // (channels * depth)), depth, channels), 0)
-    return Stack(_planes(places, min(count, 10**6)), count, measured=True)
+    return Stack(_planes(places, min(count, 10**6)), count, True, _SIGNED.search(text) is not None)
 
 
 def _shaped(description: dict, first: Directory, pages: int) -> Stack:

@@ -1,0 +1,61 @@
+"""Label maps and binary masks, whose numbers name things and measure nothing."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from torchbh.files import images
+from torchbh.files.page import Array, Page
+
+_HINT = re.compile(r"(?<![a-z])(d?seg|aseg|aparc|segmentation|labels?|masks?|atlas|rois?)(?![a-z])")
+_NIFTI_INTENTS = (1002, 1003)  # label, and NeuroNames
+_FLAT = 0.7  # of the pixels in regions, the least share that equal their neighbour
+
+
+def read(path: Path, max_pixels: float) -> tuple[bool, Iterator[Page]]:
+    """Whether the file is one, and its pages. Few pictures need reading twice to tell."""
+    pages = images.read_pages(path, max_pixels)
+    first = [next(pages)]
+    declared = (
+        first[0].format == "nifti" and first[0].native.header["intent_code"] in _NIFTI_INTENTS
+    )
+    found = declared or (_may_be(first[0]) and _is_one(path, max_pixels))
+    return bool(found), itertools.chain((first.pop() for _ in range(1)), pages)
+
+
+def _may_be(page: Page) -> bool:
+    """Grey whole numbers that seldom change from one pixel to the next. A JPEG keeps no labels."""
+    if page.passive or page.format == "jpeg" or page.pixels.shape[1] < 2:
+        return False
+    rows = page.pixels[:: max(1, len(page.pixels) // 64), :, : page.colours]
+    grey = (rows == rows[..., :1]).all() or page.palette is not None
+    return bool(
+        grey and (rows == np.round(rows)).all() and (rows[:, 1:] == rows[:, :-1]).mean() > _FLAT
+    )
+
+
+def _is_one(path: Path, max_pixels: float) -> bool:
+    values: set[float] = set()
+    inside = same = ones = 0
+    hinted = _HINT.search(path.name.lower()) is not None
+    for page in images.read_pages(path, max_pixels):
+        if page.pixels.size and not _may_be(page):
+            return False
+        for rows in np.array_split(page.pixels[..., : page.colours], 1 + page.pixels.size // 2**22):
+            left, right = _numbers(rows[:, :-1]), _numbers(rows[:, 1:])
+            values.update(np.unique(left[left != right]), np.unique(right[left != right]))
+            both = (left != 0) & (right != 0)
+            inside, same = inside + both.sum(), same + (both & (left == right)).sum()
+            ones += (both & (abs(left - right) == 1)).sum()
+    if 0 not in values:
+        return False
+    # Without a hint, labels count upwards, and do not climb step by step as a smooth picture does.
+    counted = len(values) > max(values) / 2 and (len(values) <= 16 or 2 * ones <= inside - same)
+    return len(values) == 2 or (same >= _FLAT * inside and (hinted or counted))
+
+
+def _numbers(colours: Array) -> Array:
+    return colours.astype(np.float64).mean(-1)

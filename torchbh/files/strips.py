@@ -1,0 +1,102 @@
+"""A page's field some rows at a time, as (rows, W, channels): broadcasting over 3 is far slower."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbh.files.page import Array, Page
+from torchbh.layers.shading.field import SmoothField
+from torchbh.layers.shading.mosaic import TiledField
+from torchbh.layers.shading.page import PageField
+from torchbh.maths.morphology import closed
+from torchbh.maths.resampling import resize
+
+Field = SmoothField | TiledField | PageField | Tensor  # a tensor is (channels, H, W)
+Strips = Iterator[tuple[slice, Tensor]]
+_STRIP_VALUES = 2**18
+_BAND = 384  # rows of a page that are closed together
+
+
+def of(field: Field, page: Page, dark: Array | float, channels: int) -> Strips:
+    height, width = page.pixels.shape[:2]
+    step = max(1, _STRIP_VALUES // (width * channels))
+    if isinstance(field, PageField):
+        return _sharpened(field, page, dark, step)
+    if isinstance(field, Tensor):
+        return ((rows, _interleaved(field[:, rows], channels)) for rows in _slices(0, height, step))
+    return _evaluated(field, height, width, channels, step)
+
+
+def _evaluated(
+    field: SmoothField | TiledField, height: int, width: int, channels: int, step: int
+) -> Strips:
+    (down, across), done = field.factors(height, width), 0
+
+    def exact(rows: slice | Tensor) -> Tensor:
+        return _interleaved((down[:, rows] @ across).exp_(), channels)
+
+    def limited(values: Tensor) -> Tensor:
+        return values.clamp_(min=field.least) if field.least else values
+
+    # Across so thin a strip, a cubic is as good as exact.
+    if isinstance(field, SmoothField) and 8 <= step <= height / 64:
+        nodes = torch.tensor([0, step // 4, step - 1 - step // 4, step - 1])
+        powers = torch.linalg.vander(torch.linspace(-1, 1, step, dtype=torch.float64), N=4)
+        cubic = (powers @ powers[nodes].inverse()).to(down.dtype).to(down.device)
+        for tops in torch.arange(0, height - step + 1, step).split(16):
+            for known in exact(tops[:, None] + nodes):
+                strip = (cubic @ known.flatten(1)).view(step, width, -1)
+                yield slice(done, done + step), limited(strip)
+                done += step
+    for rows in _slices(done, height, step):
+        yield rows, limited(exact(rows))
+
+
+def _sharpened(field: PageField, page: Page, dark: Array | float, step: int) -> Strips:
+    """`PageField.on`, with the closing taken only where the bounds part."""
+    (height, width), side = page.pixels.shape[:2], field.low.shape[-1]
+    window, parted = field.window(height, width), (field.high > field.low).any(0).cpu()
+    low, high = (
+        _interleaved(resize(v, min(side, height), width), len(v)) for v in (field.low, field.high)
+    )
+    place = (torch.arange(height, device=low.device) + 0.5) * (len(low) / height) - 0.5
+    above = place.clamp_(0, len(low) - 1).long()
+    below, share = (above + 1).clamp(max=len(low) - 1), (place - above)[:, None, None]
+
+    for band in _slices(0, height, _BAND):
+        near = parted[max(0, band.start * side // height - 2) : band.stop * side // height + 3]
+        used = near.any(0).nonzero()[:, 0].tolist() or [0]
+        columns = slice(
+            max(0, (used[0] - 2) * width // side), min(width, (used[-1] + 3) * width // side + 1)
+        )
+        paper = _closing(page, dark, band, columns, window).to(low.device)
+        for rows in _slices(band.start, band.stop, step):
+            strip = low[above[rows]].lerp_(low[below[rows]], share[rows])
+            most = high[above[rows], columns].lerp_(high[below[rows], columns], share[rows])
+            own = paper[rows.start - band.start : rows.stop - band.start].float()
+            own = (own - (0 if isinstance(dark, np.ndarray) else dark)).div_(field.white)
+            strip[:, columns].clamp_(min=own.clamp_(max=most))
+            yield rows, strip
+
+
+def _closing(
+    page: Page, dark: Array | float, rows: slice, columns: slice, window: tuple[int, int]
+) -> Tensor:
+    """Of the light in this part, (rows, columns, channels), less any dark frame."""
+    top, left = max(0, rows.start - window[0]), max(0, columns.start - window[1])
+    around = slice(top, rows.stop + window[0]), slice(left, columns.stop + window[1])
+    light = page.light(around[0])[:, around[1]]
+    light = light - dark[around] if isinstance(dark, np.ndarray) else light
+    light = light.copy() if light.dtype == np.uint8 else np.nan_to_num(light.astype("f"), posinf=0)
+    paper = closed(torch.from_numpy(light), window, axes=(0, 1))
+    return paper[rows.start - top : rows.stop - top, columns.start - left : columns.stop - left]
+
+
+def _interleaved(planes: Tensor, channels: int) -> Tensor:
+    return torch.stack(planes.expand(channels, *planes.shape[1:]).unbind(), -1)
+
+
+def _slices(start: int, stop: int, step: int) -> list[slice]:
+    return [slice(top, min(top + step, stop)) for top in range(start, stop, step)]
