@@ -183,7 +183,7 @@ def verdicts(first: int, problems: int) -> str:
 
 
 def speed() -> str:
-    from benchmarks import solver
+    from benchmarks.maths import solver
 
     lines = []
     for name, noise, lam in (("clean", 0, None), ("noisy", 0.05, 1.0)):

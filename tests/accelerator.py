@@ -19,6 +19,14 @@ WAITING = {
     *("_linalg_eigh", "linalg_eigh", "_linalg_svd", "linalg_svd", "linalg_pinv"),
 }
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+PRODUCTS = {"mm": 0, "bmm": 0, "matmul": 0, "convolution": 0, "addmm": 1, "baddbmm": 1}  # factors
+
+
+def _in_tf32(values):
+    """Rounded to 10 bits after the point."""
+    if values.dtype != torch.float32:
+        return values
+    return ((values.view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
 
 
 class OnDevice(torch.Tensor):
@@ -45,9 +53,9 @@ class OnDevice(torch.Tensor):
 class Accelerator(TorchDispatchMode):
     """Runs each operator on the CPU, and counts operators, host waits and uploads."""
 
-    def __init__(self, float64):
+    def __init__(self, float64, tf32):
         super().__init__()
-        self.float64 = float64
+        self.float64, self.tf32 = float64, tf32
         self.reset()
 
     def reset(self):
@@ -69,6 +77,12 @@ class Accelerator(TorchDispatchMode):
             kwargs["device"] = torch.device("cpu")
         originals = {id(v.values_): v for v in held} | {id(v): v for v in tensors}
         plain = tree_map(lambda v: v.values_ if isinstance(v, OnDevice) else v, (args, kwargs))
+        if self.tf32 and name in PRODUCTS:
+            first = PRODUCTS[name]
+            plain = (
+                [_in_tf32(v) if first <= i < first + 2 else v for i, v in enumerate(plain[0])],
+                plain[1],
+            )
         result = function(*plain[0], **plain[1])
 
         def wrap(value):
@@ -124,11 +138,11 @@ class _Literals(TorchFunctionMode):
 
 
 @contextlib.contextmanager
-def accelerator(*, float64=True):
-    """With `float64=False`, the device is like MPS; otherwise like CUDA."""
+def accelerator(*, float64=True, tf32=False):
+    """With `float64=False`, the device is like MPS; otherwise like CUDA, perhaps with TF32."""
     with (
         _Literals(),
-        Accelerator(float64) as counts,
+        Accelerator(float64, tf32) as counts,
         torch.autograd.set_multithreading_enabled(False),
     ):
         yield counts

@@ -8,10 +8,10 @@ from torchbh.plumbing import moved
 
 if TYPE_CHECKING:
     from torchbh import dictionaries, operators, presets, synthetic, transforms  # noqa: F401
+    from torchbh.flatfield import FlatField
     from torchbh.layers.network import BranchHull
     from torchbh.layers.shading.image import ShadingCorrection
     from torchbh.layers.shading.page import PageCorrection
-    from torchbh.layers.shading.stack import FlatField
     from torchbh.layers.shading.volume import VolumeCorrection
     from torchbh.maths.exact.solver import solve
     from torchbh.maths.projection import project
@@ -40,7 +40,7 @@ __all__ = [
 _HOMES = {
     "BranchHull": "layers.network",
     "ConvergenceWarning": "solution",
-    "FlatField": "layers.shading.stack",
+    "FlatField": "flatfield",
     "PageCorrection": "layers.shading.page",
     "Recovery": "solution",
     "ShadingCorrection": "layers.shading.image",

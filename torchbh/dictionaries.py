@@ -141,7 +141,7 @@ def _generator(seed: int | None) -> np.random.Generator:
 
 def _tensor(array: np.ndarray, dtype: torch.dtype | None) -> Tensor:
     return (
-        torch.from_numpy(array)
+        torch.from_numpy(np.ascontiguousarray(array))
         .to(dtype or torch.get_default_dtype())
         .to(torch.get_default_device())
     )

@@ -2,6 +2,8 @@
 
 import dataclasses
 import enum
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,7 +43,7 @@ class ConvergenceWarning(UserWarning):
     """Some problems of a batch did not converge, or are not trusted."""
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, init=False)
 class Solution:
     """One answer for each problem of a batch of shape (...).
 
@@ -68,10 +70,24 @@ class Solution:
     status: Tensor
     duals: tuple[Tensor, ...] = dataclasses.field(repr=False)
 
+    def __init__(self, values: Iterable[Any] = (), /, **named: Any) -> None:
+        """By name; or in order, which is how `DataParallel` puts its replicas' answers together."""
+        given = dict(zip(_FIELDS, values, strict=False)) | named
+        if len(given) != len(_FIELDS) or not all(name in given for name in _FIELDS):
+            raise TypeError(f"a Solution has {', '.join(_FIELDS)}; got {', '.join(given)}")
+        for name in _FIELDS:
+            object.__setattr__(self, name, given[name])
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter([getattr(self, name) for name in _FIELDS])
+
     @property
     def converged(self) -> Tensor:
         """Whether the point is feasible and its gap within the tolerance, (...)."""
         return self.status == Status.CONVERGED.value
+
+
+_FIELDS = tuple(field.name for field in dataclasses.fields(Solution))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbh.files import correction, pillow
 from torchbh.layers.shading.image import ShadingCorrection
 from torchbh.layers.shading.page import PageCorrection
-from torchbh.plumbing.devices import has_float64
+from torchbh.plumbing.devices import device_of, has_float64
 
 try:
     from torchvision import tv_tensors
@@ -80,7 +80,7 @@ class CorrectShading(v2.Transform):
         if wide and not has_float64(images.device):
             return self._correct(images.cpu()).to(images.device)
         layer = self.layer
-        if next(layer.buffers()).device != images.device:
+        if device_of(layer) != images.device:
             layer.to(images.device)
         with torch.set_grad_enabled(images.requires_grad and torch.is_grad_enabled()):
             if images.is_floating_point():

@@ -15,7 +15,7 @@ def main(arguments: list[str], program: str) -> None:
             cli.main(arguments, program)
     except UnicodeDecodeError as error:
         sys.exit(f"train: error: save the config as UTF-8 ({error})")
-    except (OSError, ValueError) as error:
+    except (FloatingPointError, OSError, ValueError) as error:
         sys.exit(f"train: error: {error}")
 
 

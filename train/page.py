@@ -30,6 +30,7 @@ class PageTask(Task):
         start_from: A weights file to fine-tune, or "pretrained". It replaces the layer's arguments.
         lr: The learning rate of the ADMM parameters.
         guide_lr: The learning rate of the guide's hidden kernels; the rest of it takes a tenth.
+        compile: Compile the training step. Checkpoints are the same either way.
     """
 
     net: PageCorrection
@@ -41,9 +42,11 @@ class PageTask(Task):
         start_from: str | None = None,
         lr: float = 0.01,
         guide_lr: float = 0.01,
+        *,
+        compile: bool = False,
     ) -> None:
-        super().__init__()
-        self.save_hyperparameters()
+        super().__init__(compile)
+        self.save_hyperparameters(ignore="compile")
         self.lr, self.guide_lr = lr, guide_lr
         if start_from is None:
             self.net = PageCorrection(guide_width=guide_width, num_layers=num_layers)
@@ -53,26 +56,20 @@ class PageTask(Task):
     def parameter_groups(self) -> list[dict[str, Any]]:
         return guided_groups(self.net, self.lr, self.guide_lr)
 
-    def training_step(self, batch: Batch) -> Tensor:
-        loss = light_error(self.net, batch)
-        self.log("train_error", loss, prog_bar=True, batch_size=len(batch[0]))
-        return loss
+    def loss(self, batch: Batch) -> Tensor:
+        """It counts for less where the page is dark, since it shows less there."""
+        images, pages, fields, masks = batch
+        log = self.net.log_field(View.of(images, masks, 0.0, per_channel=True))[0]
+        if log.shape != fields.shape:
+            pages, fields = (resize(v, *log.shape[-2:]) for v in (pages, fields))
+        return ((log - fields.log()).abs() * (0.25 + 0.75 * pages)).mean()
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        error, images = light_error(self.net, batch), batch[0]
+        error, images = self.loss(batch), batch[0]
         self.log("val_error", error, prog_bar=True, sync_dist=True, batch_size=len(images))
         if index == 0 and self.trainer.is_global_zero:
             tiles = torch.cat([images, self.net(images), batch[1]]).float()
             save_image(tiles, self.preview_path(), nrow=len(images))
-
-
-def light_error(net: PageCorrection, batch: Batch) -> Tensor:
-    """It counts for less where the page is dark, since it shows less there."""
-    images, pages, fields, masks = batch
-    log = net.log_field(View.of(images, masks, 0.0, per_channel=True))[0]
-    if log.shape != fields.shape:
-        pages, fields = (resize(v, *log.shape[-2:]) for v in (pages, fields))
-    return ((log - fields.log()).abs() * (0.25 + 0.75 * pages)).mean()
 
 
 class PageData(Stream):

@@ -11,11 +11,12 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchbh import BranchHull, dictionaries
+from torchbh.maths.step import step
 from torchbh.synthetic.scenes import log_uniform
 from torchbh.synthetic.sparse import SparseProblems, sparse_problems
 from train.sparse import above_floor, decibels
 from train.stream import Stream
-from train.task import Task
+from train.task import Task, compiled
 
 
 class Batch(NamedTuple):
@@ -34,6 +35,7 @@ class PortableTask(Task):
         num_layers: The depth.
         floor: An error below this gains nothing more, so the effort goes to harder problems.
         lr: The learning rate.
+        compile: Compile one layer for all shapes, since no two batches have the same.
     """
 
     net: BranchHull
@@ -45,9 +47,11 @@ class PortableTask(Task):
         num_layers: int = 60,
         floor: float = 1e-4,
         lr: float = 0.02,
+        *,
+        compile: bool = False,
     ) -> None:
-        super().__init__()
-        self.save_hyperparameters()
+        super().__init__(compile)
+        self.save_hyperparameters(ignore="compile")
         self.lr, self.floor = lr, floor
         one, lam = torch.ones(1, 1), 0.5 if slack else None
         self.net = BranchHull(
@@ -70,6 +74,8 @@ class PortableTask(Task):
     def _errors(self, batch: Batch) -> Tensor:
         net = self.net.with_dictionaries(batch.B, batch.C)
         net.schedule, net.lam = self.net.schedule, self.net.lam and batch.lam
+        if self.compiled and self.training:
+            net._compiled_step = compiled(step, dynamic=True)
         return decibels(net(batch.problems.y, batch.problems.t), batch.problems, self.floor)
 
 

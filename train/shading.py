@@ -13,9 +13,10 @@ from torch import Tensor
 from torchvision.utils import save_image
 
 from torchbh import ShadingCorrection
-from torchbh.synthetic.lighting import ShadedScenes, field_error, shaded_scenes
+from torchbh.synthetic.lighting import ShadedScenes, expose, field_error, light, shaded_scenes
 from torchbh.synthetic.scenes import Picture, log_uniform, noise, scene, sparse_cells
 from train import photographs
+from train.export import CHECKPOINT_KEY
 from train.stream import Stream
 from train.task import Task, guided_groups
 
@@ -32,6 +33,8 @@ class ShadingTask(Task):
             replaces the layer's arguments.
         lr: The learning rate of the ADMM parameters.
         guide_lr: The learning rate of the guide's hidden kernels; the rest of it takes a tenth.
+        colour: Let the guide see colour, also if that of `start_from` does not.
+        compile: Compile the training step. Checkpoints are the same either way.
     """
 
     net: ShadingCorrection
@@ -49,15 +52,23 @@ class ShadingTask(Task):
         start_from: str | None = None,
         lr: float = 0.01,
         guide_lr: float = 0.01,
+        *,
+        colour: bool = False,
+        compile: bool = False,
     ) -> None:
-        super().__init__()
-        self.save_hyperparameters()
+        super().__init__(compile)
+        self.save_hyperparameters(ignore="compile")
         self.lr, self.guide_lr = lr, guide_lr
         if start_from is not None:
             shipped = re.fullmatch(r"pretrained(?::(\d+))?", start_from)
             path = None if shipped else start_from
             version = int(shipped[1]) if shipped and shipped[1] else None
             self.net = ShadingCorrection.pretrained(path, version=version, checkpoint=checkpoint)
+            if colour:
+                start = self.net.packed()
+                config = start["config"] | {"colour": True}
+                self.net = ShadingCorrection(**config, checkpoint=checkpoint)
+                self.net.load_state_dict(start["state"])
         else:
             self.net = ShadingCorrection(
                 grid=grid,
@@ -68,18 +79,23 @@ class ShadingTask(Task):
                 learnable=True,
                 per_split=per_split,
                 guide_width=guide_width,
+                colour=colour,
                 checkpoint=checkpoint,
             )
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         return guided_groups(self.net, self.lr, self.guide_lr)
 
-    def training_step(self, batch: Batch) -> Tensor:
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """The run goes on with its own layer, though "pretrained" may by now mean another."""
+        if (config := checkpoint[CHECKPOINT_KEY]["config"]) != self.net.packed()["config"]:
+            self.net = ShadingCorrection(**config, checkpoint=self.net.estimator.checkpoint)
+        super().on_load_checkpoint(checkpoint)
+
+    def loss(self, batch: Batch) -> Tensor:
         images, scenes, fields, masks = batch
         estimate = self.net.field(images, masks)
-        loss = field_error(estimate, fields, scenes * masks, dark=UNSEEN_WEIGHT).mean()
-        self.log("train_error", loss, prog_bar=True, batch_size=len(images))
-        return loss
+        return field_error(estimate, fields, scenes * masks, dark=UNSEEN_WEIGHT).mean()
 
     def validation_step(self, batch: Batch, index: int) -> None:
         images, scenes, fields, _ = batch
@@ -88,7 +104,7 @@ class ShadingTask(Task):
         self.log("val_error", error, prog_bar=True, sync_dist=True, batch_size=len(images))
         if index == 0 and self.trainer.is_global_zero:
             rows = [v[:10] for v in (images, fields, estimate, images / estimate, scenes)]
-            tiles = torch.cat(rows).float()
+            tiles = torch.cat(torch.broadcast_tensors(*rows)).float()
             tiles = tiles / tiles.amax((1, 2, 3), keepdim=True).clamp(min=1e-6)
             save_image(tiles, self.preview_path(), nrow=len(rows[0]))
 
@@ -108,6 +124,8 @@ class ShadingData(Stream):
             of their lighting, and the larger this is, the more the layer then leaves alone.
         vary: Mix the colours of the images, join them and give them skies. For photographs.
         validation_share: The share of the files in `images` that is held out.
+        colour_share: The share of `images` that is shown in colour. Drawn examples are coloured
+            a third as often.
     """
 
     def __init__(
@@ -123,10 +141,16 @@ class ShadingData(Stream):
         unshaded_unsure: float | None = None,
         vary: bool = False,
         validation_share: float = 0.1,
+        colour_share: float = 0.0,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        for name, share in (("image_share", image_share), ("cell_share", cell_share)):
+        shares = {
+            "image_share": image_share,
+            "cell_share": cell_share,
+            "colour_share": colour_share,
+        }
+        for name, share in shares.items():
             if not 0 <= share <= 1:
                 raise ValueError(f"{name} must lie between 0 and 1, got {share}")
         if not 0 <= validation_share < 1:
@@ -135,19 +159,20 @@ class ShadingData(Stream):
         self.unsure = unshaded if unshaded_unsure is None else unshaded_unsure
         self.files = None if images is None else photographs.split(Path(images), validation_share)
         self.image_share = 0 if images is None else image_share
-        self.cell_share, self.vary = cell_share, vary
+        self.cell_share, self.vary, self.colour_share = cell_share, vary, colour_share
 
     def drawer(self, *, training: bool) -> Callable[[int], Batch]:
         drawn = 1 - self.image_share
         scenes = functools.partial(_scenes, self.reuse if training else 1, self.unshaded)
+        cells, tinted = functools.partial(_cells, self.unsure), self.colour_share / 3
         mixture: Mixture = [
-            (drawn * (1 - self.cell_share), scenes),
-            (drawn * self.cell_share, functools.partial(_cells, self.unsure)),
+            (drawn * (1 - self.cell_share), functools.partial(_coloured, tinted, scenes)),
+            (drawn * self.cell_share, functools.partial(_coloured, tinted, cells)),
         ]
         if self.files is not None:
             pick = photographs.variation if self.vary and training else photographs.crop
             source = functools.partial(pick, self.files[0 if training else 1])
-            images = functools.partial(shaded_scenes, unshaded=self.unsure, source=source)
+            images = functools.partial(_photographs, self.unsure, self.colour_share, source)
             mixture.append((self.image_share, images))
         return functools.partial(_draw, mixture, self.batch_size, self.size, self.masked)
 
@@ -194,6 +219,45 @@ def _cells(unshaded: float, count: int, *, size: tuple[int, int], seed: int) -> 
             grain = log_uniform(rng, 0.002, 0.1) * rng.standard_normal(image.shape, "f")
             image += log_uniform(rng, 0.005, 0.4) * (1 + grain)
     return drawn
+
+
+def _photographs(
+    unshaded: float,
+    colour_share: float,
+    source: Callable[[Generator, int], Picture],
+    count: int,
+    *,
+    size: tuple[int, int],
+    seed: int,
+) -> ShadedScenes:
+    """Some lights have a colour of their own, which deepens in the shade."""
+    rng, examples = np.random.default_rng(seed), []
+    for _ in range(count):
+        clean = np.moveaxis(source(rng, size[0]), -1, 0)
+        if len(clean) != 3 or rng.random() >= colour_share:
+            clean = np.tensordot(rng.dirichlet(np.full(len(clean), 3), 1).astype("f"), clean, 1)
+        field = np.ones((1, *size), "f") if rng.random() < unshaded else light(rng, *size)[None]
+        tint = rng.normal(0, 0.1 * (len(clean) > 1 and rng.random() < 0.25), (len(clean), 1, 1))
+        image = expose(rng, clean * field ** (1 + tint - tint.mean()).astype("f"))
+        image = np.broadcast_to(image, (3 if colour_share else 1, *size))
+        examples.append((image, clean.mean(0, keepdims=True), field))
+    return ShadedScenes(*(torch.from_numpy(np.array(v, "f")) for v in zip(*examples, strict=True)))
+
+
+def _coloured(
+    share: float, make: Callable[..., ShadedScenes], count: int, *, size: tuple[int, int], seed: int
+) -> ShadedScenes:
+    """Grey examples, of which some get hues that follow the scene's tones, as a stain's do."""
+    drawn, rng = make(count, size=size, seed=seed), np.random.default_rng([seed, 7])
+    if not share:
+        return drawn
+    images = drawn.images.repeat(1, 3, 1, 1).numpy()
+    for index in np.flatnonzero(rng.random(count) < share):
+        tones, (base, depth, stray) = drawn.scenes[index].numpy(), rng.normal(0, 1, (3, 3, 1, 1))
+        log = log_uniform(rng, 0.03, 1) * base + log_uniform(rng, 0.03, 1) * depth * (1 - tones)
+        log += log_uniform(rng, 0.003, 0.1) * stray * noise(rng, size[0], rng.uniform(1, 30), 1)
+        images[index] *= np.exp(log) / np.exp(log).mean(0)
+    return drawn._replace(images=torch.from_numpy(images))
 
 
 _WINDOW = 256

@@ -36,6 +36,7 @@ class SparseTask(Task):
         lr: The learning rate.
         tighten: Learn to leave the convex program; see `BranchHull`.
         rescale: Suit any scale of the dictionaries; null means: if `tighten`.
+        compile: Compile the training step. Checkpoints are the same either way.
     """
 
     net: BranchHull
@@ -55,9 +56,10 @@ class SparseTask(Task):
         *,
         tighten: bool = False,
         rescale: bool | None = None,
+        compile: bool = False,
     ) -> None:
-        super().__init__()
-        self.save_hyperparameters()
+        super().__init__(compile)
+        self.save_hyperparameters(ignore="compile")
         self.lr = lr
         if dictionaries is None:
             maps = {"B": gaussian(L, K, seed=0), "C": gaussian(L, N, seed=1)}
@@ -80,8 +82,11 @@ class SparseTask(Task):
     def parameter_groups(self) -> list[dict[str, Any]]:
         return [{"params": list(self.net.parameters()), "lr": self.lr}]
 
+    def loss(self, batch: SparseProblems) -> Tensor:
+        return decibels(self.net(batch.y, batch.t), batch).mean()
+
     def training_step(self, batch: SparseProblems) -> Tensor:
-        loss = decibels(self.net(batch.y, batch.t), batch).mean()
+        loss = self.run(type(self).loss, self, batch)
         self.log("train_db", loss, prog_bar=True, batch_size=len(batch.y))
         return above_floor(loss)
 

@@ -1,10 +1,13 @@
 """Batches drawn on the fly. Each has its own seed, so no worker, rank or epoch repeats one."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from lightning.pytorch import LightningDataModule
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
+
+from train.resuming import Place
 
 # Seeds below this are never used in training or validation: they are left for benchmarks.
 _FIRST_VALIDATION_SEED = 2**32
@@ -12,14 +15,27 @@ _SEEDS_PER_RUN = 2**33
 
 
 class Batches(Dataset[Any]):
-    def __init__(self, draw: Callable[[int], Any], seeds: range) -> None:
-        self.draw, self.seeds = draw, seeds
+    def __init__(self, draw: Callable[[int], Any]) -> None:
+        self.draw = draw
 
-    def __len__(self) -> int:
-        return len(self.seeds)
+    def __getitem__(self, seed: int) -> Any:
+        return self.draw(seed)
 
-    def __getitem__(self, index: int) -> Any:
-        return self.draw(self.seeds[index])
+
+class Seeds(DistributedSampler[int]):
+    """One rank's share of an epoch. Lightning leaves a sampler of this class alone, whereas its
+    own would repeat batches to give every rank as many. This one draws a few more."""
+
+    def __init__(
+        self, first: int, count: int, rank: int, ranks: int, place: Callable[[], Place]
+    ) -> None:
+        self.first, self.rank, self.num_replicas, self.place = first, rank, ranks, place
+        self.num_samples = math.ceil(count / ranks)
+
+    def __iter__(self) -> Iterator[int]:
+        (epoch, done), count, ranks = self.place(), self.num_samples, self.num_replicas
+        first = self.first + epoch * count * ranks
+        return iter(range(first + self.rank, first + count * ranks, ranks)[done:])
 
 
 class Stream(LightningDataModule):
@@ -27,7 +43,8 @@ class Stream(LightningDataModule):
 
     Args:
         batch_size: Examples in each batch, on each device.
-        batches_per_epoch: Training batches between checkpoints, over all devices.
+        batches_per_epoch: Training batches between checkpoints, over all devices. It is
+            rounded up to a multiple of their number.
         validation_batches: Batches in the validation set.
         num_workers: Processes that draw batches; 0 draws them in the training process.
         seed: Chooses the training examples. The validation set does not depend on it.
@@ -46,19 +63,29 @@ class Stream(LightningDataModule):
             raise ValueError(f"seed must not be negative, got {seed}")
         self.batch_size, self.batches_per_epoch = batch_size, batches_per_epoch
         self.validation_batches, self.num_workers, self.seed = validation_batches, num_workers, seed
+        self.resumed_at = Place()
+
+    def setup(self, stage: str) -> None:
+        self.resumed_at = Place()  # a checkpoint is loaded after this
 
     def drawer(self, *, training: bool) -> Callable[[int], Any]:
         """A picklable function from a seed to a batch."""
         raise NotImplementedError
 
     def train_dataloader(self) -> DataLoader[Any]:
-        epoch = self.trainer.current_epoch if self.trainer else 0
-        first = (self.seed + 1) * _SEEDS_PER_RUN + epoch * self.batches_per_epoch
-        return self._loader(first, self.batches_per_epoch, training=True)
+        first = (self.seed + 1) * _SEEDS_PER_RUN
+        return self._loader(first, self.batches_per_epoch, self._place, training=True)
 
     def val_dataloader(self) -> DataLoader[Any]:
-        return self._loader(_FIRST_VALIDATION_SEED, self.validation_batches, training=False)
+        return self._loader(_FIRST_VALIDATION_SEED, self.validation_batches, Place, training=False)
 
-    def _loader(self, first: int, count: int, *, training: bool) -> DataLoader[Any]:
-        batches = Batches(self.drawer(training=training), range(first, first + count))
-        return DataLoader(batches, batch_size=None, num_workers=self.num_workers)
+    def _place(self) -> Place:
+        """Lightning starts a loader before it has restored its own count of epochs."""
+        return max(Place(self.trainer.current_epoch if self.trainer else 0), self.resumed_at)
+
+    def _loader(
+        self, first: int, count: int, place: Callable[[], Place], *, training: bool
+    ) -> DataLoader[Any]:
+        ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        batches, seeds = Batches(self.drawer(training=training)), Seeds(first, count, *ranks, place)
+        return DataLoader(batches, batch_size=None, sampler=seeds, num_workers=self.num_workers)

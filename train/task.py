@@ -1,15 +1,20 @@
 """What training a sparse network and training a shading layer have in common."""
 
+import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.callbacks import Callback, ModelCheckpoint
+from torch import Tensor
 
 from torchbh import BranchHull, PageCorrection, ShadingCorrection
 from train.export import CHECKPOINT_KEY
 from train.optimiser import AdamWithMuon
+from train.resuming import reopen_epoch
+from train.stream import Stream
 
 WARM_UP_STEPS = 30
 
@@ -19,8 +24,24 @@ class Task(LightningModule):
 
     net: BranchHull | PageCorrection | ShadingCorrection
 
+    def __init__(self, compile: bool = False) -> None:
+        super().__init__()
+        self.compiled = compile
+
     def parameter_groups(self) -> list[dict[str, Any]]:
         raise NotImplementedError
+
+    def loss(self, batch: Any) -> Tensor:
+        raise NotImplementedError
+
+    def run(self, function: Callable[..., Tensor], *arguments: Any) -> Tensor:
+        """Compiled, if the task is. No module is wrapped, so checkpoints keep their names."""
+        return (compiled(function) if self.compiled else function)(*arguments)
+
+    def training_step(self, batch: Any) -> Tensor:
+        loss = self.run(type(self).loss, self, batch)
+        self.log("train_error", loss, prog_bar=True, batch_size=len(batch[0]))
+        return loss
 
     def configure_optimizers(self) -> Any:
         optimiser = AdamWithMuon(self.parameter_groups(), betas=(0.9, 0.98))
@@ -41,11 +62,33 @@ class Task(LightningModule):
         root = self.trainer.default_root_dir
         return [ModelCheckpoint(root, filename="last", enable_version_counter=False)]
 
+    def setup(self, stage: str) -> None:
+        if stage == "fit" and self.trainer.precision == "16-true":
+            raise ValueError("Adam's moments underflow in 16-true; use 16-mixed or bf16-true")
+
+    def on_before_backward(self, loss: Tensor) -> None:
+        self._check_finite("the loss is", loss)
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self._check_finite("the weights are", *self.parameters())
+
+    def _check_finite(self, subject: str, *values: Tensor) -> None:
+        if any(type(v).__module__.endswith("lr_finder") for v in self.trainer.callbacks):  # type: ignore[attr-defined]
+            return  # which looks for the rate at which this happens
+        if not torch.cat([v.detach().flatten() for v in values]).isfinite().all():
+            raise FloatingPointError(
+                f"{subject} not finite at step {self.global_step}; the last checkpoint is from "
+                "before that, so resume from it with a lower --model.lr"
+            )
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._check_finite("the weights are", *self.parameters())
         checkpoint[CHECKPOINT_KEY] = self.net.packed()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """A resumed run keeps its place in the schedule, and takes this task's learning rates."""
+        """A resumed run keeps its place in the data and the schedule, at this task's rates."""
+        if isinstance(data := getattr(self._trainer, "datamodule", None), Stream):
+            data.resumed_at = reopen_epoch(checkpoint, self.trainer.accumulate_grad_batches)
         rates = [group["lr"] for group in self.parameter_groups()]
         stored = (checkpoint.get(key, ()) for key in ("optimizer_states", "lr_schedulers"))
         for optimiser, schedule in zip(*stored, strict=False):
@@ -58,6 +101,13 @@ class Task(LightningModule):
         folder = Path(self.trainer.default_root_dir) / "previews"
         folder.mkdir(parents=True, exist_ok=True)
         return folder / f"epoch-{self.current_epoch:03d}.png"
+
+
+@functools.cache
+def compiled(function: Callable[..., Any], *, dynamic: bool = False) -> Callable[..., Any]:
+    # Wide and tall dictionaries, and a first and a later layer, each need a version of their own.
+    limit = torch._dynamo.config.patch(recompile_limit=32)
+    return limit(torch.compile(function, dynamic=dynamic))
 
 
 def guided_groups(net: torch.nn.Module, lr: float, guide_lr: float) -> list[dict[str, Any]]:

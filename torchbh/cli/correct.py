@@ -61,7 +61,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     if len(jobs) > 1 or not counts["failed"]:
         summary = ", ".join(f"{counts[name]} {name}" for name in ("corrected", "skipped", "failed"))
-        summary += f"; {counts['copied']} companion file(s) copied" if counts["copied"] else ""
+        summary += f"; {counts['copied']} file(s) copied as they are" if counts["copied"] else ""
         summary += f"; {ignored} other file(s) ignored" if ignored else ""
         print(f"rank {rank}: {summary}\n" if size > 1 else f"{summary}\n", end="")
     if ranks.can_meet():  # torchrun stops every rank as soon as one fails, so a failure must wait

@@ -165,7 +165,7 @@ def _check_newcomers(lighting: _Given, jobs: list[plan.Job], fitted: set[str]) -
                 sketches.add(source, page, inputs.view(page))
     if (stranger := sketches.stranger(new)) is not None:
         raise ValueError(
-            f"{stranger} seems to have another light than the results in {inputs.arguments.output}; "
+            f"{stranger} seems lit otherwise than the results in {inputs.arguments.output}; "
             "give such files a field of their own with --group, or another output folder"
         )
 

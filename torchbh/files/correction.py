@@ -13,6 +13,7 @@ from torchbh.files.page import Array, Page, Refusal, as_stored, upright
 from torchbh.layers.shading.field import SmoothField, View, evened
 from torchbh.layers.shading.image import ShadingCorrection
 from torchbh.layers.shading.page import PageCorrection, PageField
+from torchbh.plumbing.devices import device_of
 
 _SAMPLE_SIDE = 384  # of the pixels that a background level is found from
 
@@ -34,7 +35,7 @@ def estimate(
     side: int = reduction.SIDE,
 ) -> Light:
     """What the layer finds for the page when upright. `mask` is upright too."""
-    device = next(layer.buffers()).device
+    device = device_of(layer)
 
     def turned(values: Tensor, turn: Callable[[Array, int], Array]) -> Tensor:
         planes = turn(values.movedim(0, -1).cpu().numpy(), page.orientation)
@@ -43,7 +44,14 @@ def estimate(
     apart = isinstance(layer, PageCorrection) or layer.per_channel
     lit, coverage, unit = reduction.view(page, mask, dark, per_channel=apart, side=side)
     view = View(turned(lit, upright), turned(coverage, upright), unit.float().to(device))
-    field = layer.estimate(view, (page.ceiling or page.white) - float(np.mean(dark)))
+    white = (page.ceiling or page.white) - float(np.mean(dark))
+    field: SmoothField | PageField
+    if isinstance(layer, ShadingCorrection) and layer.sees_colour(page.lights):
+        colours = reduction.view(page, mask, dark, per_channel=True, side=2 * layer.side)
+        relative = (colours.lit * (colours.unit / unit)).float()
+        field = layer.estimate(view, white, turned(relative, upright))
+    else:
+        field = layer.estimate(view, white)
     parts = (turned(v, as_stored) if isinstance(v, Tensor) else v for v in field)
     return Light(field._make(parts), dark)
 

@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchbh.layers.factor import StoredFactor
 from torchbh.layers.schedule import Layer, Schedule, paper_settings, unroll
 from torchbh.maths import inputs
 from torchbh.maths.exact.solver import MAX_ITER, refuse_transforms, solve_factorised
-from torchbh.maths.linear import Block, Factor, column_length, factorise, grams, held_tensors
+from torchbh.maths.linear import Block, column_length, grams
 from torchbh.maths.projection import METHODS, Branches
-from torchbh.maths.step import NORMS, Program, objective, zero_state
+from torchbh.maths.step import NORMS, Program, State, objective, zero_state
 from torchbh.operators import Identity, Linear, Operator, Sparse, is_identity
 from torchbh.operators.matrices import Array, Matrix
 from torchbh.plumbing import checks, weights
@@ -46,6 +47,8 @@ class BranchHull(nn.Module):
     B: Linear
     C: Linear
     P: Linear
+    _factors: Any  # of h and of m
+    _compiled_step: Callable[..., State] | None = None  # for training on ever new shapes
 
     def __init__(
         self,
@@ -85,15 +88,17 @@ class BranchHull(nn.Module):
             elif isinstance(A, nn.Parameter):
                 setattr(self, name, A)
             else:  # a copy, or load_state_dict would write into the caller's tensor
-                self.register_buffer(name, A.clone())
+                self.register_buffer(name, A.clone(memory_format=torch.contiguous_format))
         self._measurements, self._coefficients = map(Identity, self.C.shape[-2:])
         self.schedule = None
         if learnable:
-            self.schedule = Schedule(
-                num_layers, slack=lam is not None, per_split=per_split, tighten=tighten
-            )
+            with torch.device("cpu") if like is not None else torch.get_default_device():
+                self.schedule = Schedule(
+                    num_layers, slack=lam is not None, per_split=per_split, tighten=tighten
+                )
             if like is not None:
                 self.schedule.to(like)
+        self._factors = nn.ModuleList([StoredFactor(), StoredFactor()])
         self._refactorise()
         self.register_load_state_dict_post_hook(BranchHull._refactorise)
 
@@ -131,7 +136,7 @@ class BranchHull(nn.Module):
         state = {} if self.schedule is None else self.schedule.state_dict()
         net = self._build((B, C, P), len(state.get("log_rho", ())), **self._config())
         net.checkpoint = self.checkpoint
-        if net.schedule is not None:
+        if net.schedule is not None and not net.schedule.log_rho.is_meta:
             net.schedule.load_state_dict(state)
         return net
 
@@ -198,7 +203,11 @@ class BranchHull(nn.Module):
                 self._blocks(maps, y), Branches.of(y / size, t), self.norm, self.projection
             )
             h, m, *slack = unroll(
-                program, zero_state(program), layers, checkpointed=self.checkpoint
+                program,
+                zero_state(program),
+                layers,
+                checkpointed=self.checkpoint,
+                compiled=self._compiled_step,
             )
         xi = slack[0].z * unit if slack else torch.zeros_like(y)
         value = objective(h.Qz * unit, m.z * unit, xi, self.lam, self.norm)
@@ -234,7 +243,8 @@ class BranchHull(nn.Module):
         """
         maps = self.B, self.C, self.P
         refuse_transforms(y, t, mask, *maps)
-        h, m = (self._factor(name, pair) for name, pair in self._pairs(maps).items())
+        pairs = zip(self._factors, self._pairs(maps), strict=True)
+        h, m = (stored.of(*pair, may_wait=True) for stored, pair in pairs)
         return solve_factorised(
             y,
             t,
@@ -256,60 +266,33 @@ class BranchHull(nn.Module):
         (L, K), N = self.B.shape[-2:], self.C.shape[-1]
         return f"{L=}, {K=}, {N=}, lam={self.lam}, rho={self.rho}, num_layers={self.num_layers}"
 
-    def _pairs(self, maps: tuple[Linear, Linear, Linear]) -> dict[str, tuple[Linear, Linear]]:
-        return {"h": (maps[0], maps[2]), "m": (maps[1], self._coefficients)}
+    def _pairs(self, maps: tuple[Linear, Linear, Linear]) -> list[tuple[Linear, Linear]]:
+        return [(maps[0], maps[2]), (maps[1], self._coefficients)]
 
     def _blocks(self, maps: tuple[Linear, Linear, Linear], y: Tensor) -> tuple[Block, ...]:
         blocks = []
-        for name, pair in self._pairs(maps).items():
-            factor = self._factor(name, pair)
+        for stored, pair in zip(self._factors, self._pairs(maps), strict=True):
+            factor = stored.of(*pair)
             usable = factor is not None and factor.basis.itemsize >= y.itemsize
             blocks.append(Block(*pair, factor if usable else grams(*pair, y)).to(y.dtype))
         if self.lam is not None:
             blocks.append(Block(self._measurements, self._measurements))
         return tuple(blocks)
 
-    def _factor(self, name: str, pair: tuple[Linear, Linear]) -> Factor | None:
-        """The stored factor, if it is still that of this pair.
-
-        An optimiser, a parametrization or `functional_call` may have put other values there.
-        """
-        factor = Factor(*(getattr(self, f"_{name}_{part}") for part in Factor._fields))
-        now, then = list(held_tensors(*pair)), self._factorised[name]
-        if factor.basis is None or len(now) != len(then) or any(map(_may_change, now)):
-            return None
-        if torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling():
-            return factor  # every tensor is a stand-in, whereas Dynamo keeps their identities
-        same = all(
-            new is old and (torch.compiler.is_compiling() or _edits(new) == edits)
-            for new, (old, edits) in zip(now, then, strict=True)
-        )
-        return factor if same else None
-
-    @torch.inference_mode(False)  # or the buffers could never be used in training
     def _refactorise(self, *_: object) -> None:
-        self._factorised: dict[str, list[tuple[Tensor, int]]] = {}
-        for name, pair in self._pairs((self.B, self.C, self.P)).items():
-            held = list(held_tensors(*pair))
-            factor = None if any(map(_may_change, held)) else factorise(*pair)
-            self._factorised[name] = [(v, _edits(v)) for v in held] if factor else []
-            for index, part in enumerate(Factor._fields):
-                self.register_buffer(f"_{name}_{part}", factor[index] if factor else None, False)
+        for stored, pair in zip(self._factors, self._pairs((self.B, self.C, self.P)), strict=True):
+            stored.make(*pair)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "BranchHull":
         super()._apply(fn, recurse)
-        self._refactorise()  # a factor cast up from float32 would keep its rounding
+        self._refactorise()
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"rescale": False} | state)  # pickles of version 0.1 lack it
+        if not hasattr(self, "_factors"):  # those up to 0.2 hold the factors themselves
+            vars(self).pop("_factorised", None)
+            for name in [name for name in self._buffers if name.startswith(("_h_", "_m_"))]:
+                delattr(self, name)
+            self._factors = nn.ModuleList([StoredFactor(), StoredFactor()])
         self._refactorise()
-
-
-def _may_change(value: Tensor) -> bool:
-    return isinstance(value, nn.Parameter) or value.requires_grad
-
-
-def _edits(value: Tensor) -> int:
-    """How often it was changed in place."""
-    return 0 if value.is_inference() else value._version

@@ -1,7 +1,7 @@
 """A fixed number of ADMM steps, with parameters that each layer may learn."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -115,8 +115,15 @@ def paper_settings(rho: float, lam: Scalar | None) -> tuple[Setting, ...]:
     return (plain, plain) if lam is None else (plain, plain, Setting(rho, rho * lam**2, lam))
 
 
-def unroll(program: Program, state: State, layers: Sequence[Layer], *, checkpointed: bool) -> State:
-    """Run one step for each entry of `layers`."""
+def unroll(
+    program: Program,
+    state: State,
+    layers: Sequence[Layer],
+    *,
+    checkpointed: bool,
+    compiled: Callable[..., State] | None = None,
+) -> State:
+    """Run one step for each entry of `layers`. `compiled` is `step`, if it is compiled alone."""
     if not checkpointed and _can_compile_once(program):
         state = _apart(state)
         for settings, tightening in layers:
@@ -127,7 +134,7 @@ def unroll(program: Program, state: State, layers: Sequence[Layer], *, checkpoin
         if checkpointed and torch.is_grad_enabled():
             state = checkpoint(step, program, state, *layer, use_reentrant=False)
         else:
-            state = step(program, state, *layer)
+            state = (compiled or step)(program, state, *layer)
     return state
 
 

@@ -19,6 +19,7 @@ from torchbh.operators import (
     conjugate_gradients,
     is_identity,
 )
+from torchbh.operators.base import cholesky
 from torchbh.plumbing.devices import has_float64
 
 SPARSE_FACTOR_LIMIT = 2500  # columns of a sparse matrix; a wider one gets conjugate gradients
@@ -54,8 +55,7 @@ class Grams(NamedTuple):
         matrix, limits = ratio * self.a + self.q, torch.finfo(rhs.dtype)
         # Directions that neither map sees would leave no factor.
         damping = 8 * limits.eps * matrix.diagonal(dim1=-2, dim2=-1) + limits.tiny**0.5
-        lower, info = torch.linalg.cholesky_ex(matrix + damping.diag_embed())
-        lower = torch.where(info[..., None, None] == 0, lower, torch.nan)
+        lower = cholesky(matrix + damping.diag_embed())
         rows = rhs.reshape(-1, rhs.shape[-1]) if lower.ndim == 2 else rhs.unsqueeze(-2)
         half = torch.linalg.solve_triangular(lower.mT, rows, upper=True, left=False)
         return torch.linalg.solve_triangular(lower, half, upper=False, left=False).reshape(
@@ -170,7 +170,8 @@ def factorise(A: Linear, Q: Linear) -> Factor | None:
 def _precise(matrix: Tensor) -> Tensor:
     """In float64, on the host if need be. On MPS, one call that moves and casts gives zeros."""
     matrix = matrix if has_float64(matrix.device) else matrix.cpu()
-    return matrix.double().nan_to_num(0, 0, 0)  # one bad problem must not fail the batched eigh
+    # One bad problem must not fail the batched eigh, nor must what `to_empty` leaves in memory.
+    return matrix.double().nan_to_num(0, 0, 0).clamp(-1e140, 1e140)
 
 
 def _gram(A: Linear, like: Tensor) -> Tensor:

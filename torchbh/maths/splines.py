@@ -8,6 +8,20 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchbh.operators.base import cholesky
+from torchbh.plumbing.devices import has_float64
+
+
+@torch.compiler.assume_constant_result
+def fitting_dtype(device: torch.device) -> torch.dtype:
+    """For normal equations, which TF32's rounding of float32 products would leave indefinite."""
+    return torch.float64 if has_float64(device) else torch.float32
+
+
+def fitted(matrix: Tensor, target: Tensor) -> Tensor:
+    """The solution of normal equations, for each column of `target`; NaN if they have none."""
+    return torch.cholesky_solve(target, cholesky(matrix))
+
 
 def basis(size: int, count: int, like: Tensor) -> Tensor:
     """(size, count): `count` splines that add up to 1, at the centres of `size` pixels."""

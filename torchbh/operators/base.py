@@ -143,6 +143,12 @@ def as_matrix(A: Linear, like: Tensor) -> Tensor:
     return A(torch.eye(A.shape[1], dtype=like.dtype, device=like.device)).T
 
 
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor, with no wait for the device. Where there is none it is NaN throughout."""
+    lower, info = torch.linalg.cholesky_ex(matrix)
+    return torch.where(info[..., None, None] == 0, lower, torch.nan)
+
+
 def conjugate_gradients(matrix: Callable[[Tensor], Tensor], rhs: Tensor, steps: int) -> Tensor:
     """A fixed number of steps, so that nothing waits on a value."""
     floor = torch.finfo(rhs.dtype).eps ** 2

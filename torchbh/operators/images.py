@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from torchbh.operators.base import Operator, coo
 from torchbh.plumbing import checks
-from torchbh.plumbing.devices import has_float64
+from torchbh.plumbing.devices import has_float64, keep_buffer, real_device
 
 _LARGEST_TABLE = 2**22  # of cosines; beyond it, the FFT applies them
 
@@ -56,10 +56,11 @@ class DCT2(Operator):
 
     @torch.inference_mode(False)  # or the buffers could never be used in training
     def _tabulate(self, like: Tensor) -> None:
-        like = like.to(torch.promote_types(like.dtype, torch.float32))
+        dtype = torch.promote_types(like.dtype, torch.float32)
+        like = torch.empty(0, dtype=dtype, device=real_device(like.device))
         small = max(map(math.prod, zip(self.size, self.atoms, strict=True))) <= _LARGEST_TABLE
         for name, size, atoms in zip(("down", "across"), self.size, self.atoms, strict=True):
-            self.register_buffer(name, cosines(size, atoms * small, like), persistent=False)
+            keep_buffer(self, name, cosines(size, atoms * small, like))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "DCT2":
         # Afresh, or .float().double() would lose digits. A device without float64 gets float32.

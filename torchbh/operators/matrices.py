@@ -42,7 +42,7 @@ def sparse(name: str, matrix: Any, device: torch.device | None) -> Sparse | None
     if isinstance(matrix, Tensor):
         coo = matrix.to_sparse_coo()
         coo = (coo.to_dense().to_sparse() if coo.dense_dim() else coo).coalesce()
-        (rows, columns), values = coo.indices().clone(), coo.values().clone()
+        rows, columns, values = (v.clone() for v in (*coo.indices(), coo.values()))
     else:
         coo = scipy.sparse.coo_array(matrix, copy=True)
         coo.sum_duplicates()

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbh.operators.base import Linear, Operator, adjoint, apply, coo
+from torchbh.operators.base import Linear, Operator, adjoint, apply, cholesky, coo
 from torchbh.operators.matrices import Matrix, linear, sparse
 from torchbh.plumbing import checks
 
@@ -24,7 +24,7 @@ class _Copies(Operator):
         if isinstance(held, Operator | nn.Parameter):
             self.A = held
         else:  # a copy, or load_state_dict would write into the caller's tensor
-            self.register_buffer("A", held.clone())
+            self.register_buffer("A", held.clone(memory_format=torch.contiguous_format))
 
     def _like(self, z: Tensor) -> Linear:
         return self.A.to(z) if isinstance(self.A, Tensor) else self.A
@@ -35,8 +35,7 @@ class _Copies(Operator):
         if isinstance(A := self._like(rows), Operator):
             return A.solve_shifted(rows, shift)
         identity = torch.eye(A.shape[1], dtype=A.dtype, device=A.device)
-        lower, info = torch.linalg.cholesky_ex(A.T @ A + shift * identity)
-        lower = torch.where(info[..., None, None] == 0, lower, torch.nan)
+        lower = cholesky(A.T @ A + shift * identity)
         half = torch.linalg.solve_triangular(lower, identity, upper=False)
         return rows @ half.mT @ half
 

@@ -1,10 +1,16 @@
 """What differs between devices."""
 
 import contextlib
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import psutil
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def has_float64(device: torch.device) -> bool:
@@ -28,3 +34,41 @@ def no_autocast(like: Tensor) -> contextlib.AbstractContextManager[object]:
     if like.device.type not in ("cpu", "cuda", "mps", "xpu"):
         return contextlib.nullcontext()
     return torch.autocast(like.device.type, enabled=False)
+
+
+def device_of(module: nn.Module) -> torch.device:
+    return next(itertools.chain(module.parameters(), module.buffers())).device
+
+
+def real_device(device: torch.device) -> torch.device:
+    """Where values go that no `state_dict` will bring later: the meta device would lose them."""
+    return torch.device("cpu") if device.type == "meta" else device
+
+
+def keep_buffer(module: nn.Module, name: str, value: Tensor | None) -> None:
+    """Set a derived buffer, at its old address if it fits there, as a CUDA graph needs."""
+    old = getattr(module, name, None)
+    if old is None or value is None or _layout(old) != _layout(value) or old.is_meta:
+        module.register_buffer(name, value, persistent=False)
+    elif not torch.equal(old, value):  # a needless write would spoil a pending backward pass
+        old.copy_(value)
+
+
+def _layout(value: Tensor) -> tuple[object, ...]:
+    return value.shape, value.dtype, value.device, value.is_inference()
+
+
+def like_forward(method: Method) -> Method:
+    """FSDP2 gathers a module's parameters only for the methods that it is told of."""
+
+    @functools.wraps(method)
+    def call(self: nn.Module, *arguments: Any, **options: Any) -> Any:
+        if hasattr(self, "unshard") and method.__name__ not in vars(self):
+            from torch.distributed.fsdp import register_fsdp_forward_method
+
+            register_fsdp_forward_method(self, method.__name__)
+            if method.__name__ in vars(self):
+                return getattr(self, method.__name__)(*arguments, **options)
+        return method(self, *arguments, **options)
+
+    return cast("Method", call)

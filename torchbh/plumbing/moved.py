@@ -1,4 +1,4 @@
-"""The module paths that pickles of version 0.1 name. Each leads to where its classes are now."""
+"""The module paths that pickles of earlier versions name. Each leads to where its classes are now."""
 
 import importlib
 import sys
@@ -12,6 +12,7 @@ HOMES = {
     "torchbh.shading.estimator": "torchbh.layers.shading.estimator",
     "torchbh.shading.guide": "torchbh.layers.shading.guide",
     "torchbh.shading.layer": "torchbh.layers.shading.image",
+    "torchbh.layers.shading.stack": "torchbh.flatfield",
     "torchbh.exact": "torchbh.maths.exact",
     "torchbh.exact.solver": "torchbh.maths.exact.solver",
     "torchbh.projection": "torchbh.maths.projection",

@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 from torchbh.plumbing.atomic import replacing
+from torchbh.plumbing.devices import real_device
 
 FORMAT = "torchbh-weights"
 VERSION = 2  # version 1 lacks some keys of a config, and their defaults serve
@@ -36,6 +37,11 @@ def write(path: PathLike, contents: dict[str, Any]) -> None:
 
 def load(path: PathLike, kind: str, build: Callable[..., Model]) -> Model:
     """Read a file of the given kind. `build` gets its state, then its config as keywords."""
+    with real_device(torch.get_default_device()):
+        return _load(path, kind, build)
+
+
+def _load(path: PathLike, kind: str, build: Callable[..., Model]) -> Model:
     contents = read(path)
     if contents.get("format") != FORMAT:
         hint = "; convert it with `torchbh train export`" if "state_dict" in contents else ""

@@ -103,7 +103,7 @@ def _together(problems: Problems) -> int:
     floats = (L + columns) * int(min(FULLEST * L, columns) + 16)
     if 8 * floats > free_memory(problems.y.device):
         raise ValueError(
-            f"recover may need over {8 * floats / 1e9:.3g} GB for {L} measurements; use fewer, or solve"
+            f"recover may need {8 * floats / 1e9:.3g} GB for {L} measurements; use fewer, or solve"
         )
     return max(1, CHUNK_FLOATS // floats)
 

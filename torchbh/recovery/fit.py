@@ -167,7 +167,7 @@ def spreads(
 def _revised(
     fit: Linearised, noise: Noise, least: float, joining: int, chance: float, most: Tensor
 ) -> Tensor:
-    """Columns that are alike take one another's significance, so at first only half of the weak go."""
+    """Alike columns take one another's significance, so at first only half of the weak go."""
     problems, support = fit.problems, fit.support
     significance = fit.significance(fit.standard_errors()).nan_to_num()
     weak = support & (significance < least)

@@ -93,7 +93,7 @@ def judge(fit: Linearised, noise: Noise) -> Verdict:
 def _error(fit: Linearised, hidden: Tensor, lengths: Tensor) -> Tensor:
     """The relative error of `h m^T`, from the covariance and one missed entry in each signal.
 
-    To first order its square is `|dh|^2 / |h|^2 + |dm|^2 / |m|^2 + 2 (h.dh / |h|^2) (m.dm / |m|^2)`.
+    Its square is about `|dh|^2 / |h|^2 + |dm|^2 / |m|^2 + 2 (h.dh / |h|^2) (m.dm / |m|^2)`.
     """
     problems, z = fit.problems, fit.z / lengths
     sizes = torch.cat([v.norm(dim=-1, keepdim=True).expand_as(v) for v in problems.split(z)], -1)

@@ -17,6 +17,9 @@ def log_uniform(rng: Generator, low: float, high: float) -> float:
 
 
 def resize(picture: Picture, height: int, width: int) -> Picture:
+    """(H, W), or (H, W, channels)."""
+    if picture.ndim == 3:
+        return np.dstack([resize(plane, height, width) for plane in np.moveaxis(picture, -1, 0)])
     image = Image.fromarray(np.asarray(picture, np.float32))
     return np.array(image.resize((width, height), Image.Resampling.BILINEAR))
 

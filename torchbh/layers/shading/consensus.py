@@ -46,7 +46,8 @@ def log_field(lit: Tensor, coverage: Tensor, grids: Tensor) -> Tensor:
     logs, trust = scenes.clamp(min=1e-3).log(), coverage * scenes**2 / (scenes**2 + DIM**2)
     votes = _shares(level)
     votes = votes * _independent(logs, trust, votes) ** 1.4
-    return start + _refinement(logs, trust, votes)
+    dtype = splines.fitting_dtype(logs.device)
+    return start + _refinement(*(v.to(dtype) for v in (logs, trust, votes))).to(start.dtype)
 
 
 def _refinement(logs: Tensor, trust: Tensor, votes: Tensor) -> Tensor:
@@ -71,7 +72,7 @@ def _refinement(logs: Tensor, trust: Tensor, votes: Tensor) -> Tensor:
             weighed = 100 * weights * spread**-POWER
             matrix = matrix + splines.gram(weighed.sum(0), bases)
             target += splines.along_axes((weighed * differences).sum(0), [v.T for v in bases])
-        coefficients = torch.linalg.solve_ex(matrix, target.flatten()).result.view(KNOTS, KNOTS)
+        coefficients = splines.fitted(matrix, target.view(-1, 1)).view(KNOTS, KNOTS)
     return splines.along_axes(coefficients, [basis, basis])
 
 

@@ -40,8 +40,8 @@ def pattern(values: Tensor, field: Tensor) -> Tensor:
     rest = floors - known * field * floors.sum(_PIXELS, True) / (known * field).sum().clamp(
         min=1e-9
     )
-    basis = splines.basis(len(field), 12, field)
-    onto = basis @ torch.linalg.solve_ex(basis.T @ basis, basis.T).result
+    basis = splines.basis(len(field), 12, field.to(splines.fitting_dtype(field.device)))
+    onto = (basis @ splines.fitted(basis.T @ basis, basis.T)).to(field.dtype)
     first, second = splines.along_axes(rest, [onto] * 2)
     both = (first + second) / 2
     agreement = (first * second).sum() / both.square().sum().clamp(min=1e-30)

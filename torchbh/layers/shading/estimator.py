@@ -39,6 +39,7 @@ class FieldEstimator(nn.Module):
         guide_width: int,
         projection: str,
         checkpoint: bool,
+        colour: bool = False,
     ) -> None:
         super().__init__()
         self.grid, self.atoms, self.rho, self.lam = grid, atoms, rho, lam
@@ -48,20 +49,20 @@ class FieldEstimator(nn.Module):
         self.C = DCT2(grid, grid, atoms=atoms)
         self.schedule = Schedule(num_layers, slack=True, per_split=per_split) if learnable else None
         self.log_atom_weights = nn.Parameter(torch.zeros(atoms * atoms)) if per_split else None
-        self.guide = Guide(guide_width, outputs=5) if guide_width else None
+        self.guide = Guide(guide_width, outputs=5, colour=colour) if guide_width else None
 
-    def forward(self, brightness: Tensor, coverage: Tensor) -> Tensor:
+    def forward(self, brightness: Tensor, coverage: Tensor, colours: Tensor | None) -> Tensor:
         """(batch, 1, CELL grid, CELL grid), with a mean of 1 -> (batch, grid, grid).
 
         `coverage` is the share of each pixel that counts. A cell with none has y = 0, which
-        the program leaves unconstrained.
+        the program leaves unconstrained. `colours` is `brightness` in red, green and blue.
         """
         y = F.avg_pool2d(brightness * coverage, CELL) / F.avg_pool2d(coverage, CELL).clamp(min=1e-3)
         down, across = _edge_weights(y)
         lam: Tensor | float = self.lam
         x = torch.ones_like(y)
         if self.guide is not None:
-            gains = (4 * (self.guide(brightness, coverage) / 4).tanh()).exp().split(1, 1)
+            gains = (4 * (self.guide(brightness, coverage, colours) / 4).tanh()).exp().split(1, 1)
             down, across = down * gains[0][..., 1:, :], across * gains[1][..., 1:]
             lam, y, x = (lam * gains[2]).flatten(1), y * gains[3], gains[4]
         y, x = y.flatten(1), x.flatten(1)

@@ -1,6 +1,7 @@
 """A small U-Net that looks at the picture and sets the program's weights cell by cell."""
 
 import itertools
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -48,20 +49,45 @@ class UNet(nn.Module):
 
 
 class Guide(UNet):
-    """That of the image layer, which sees brightness and coverage."""
+    """That of the image layer, which sees brightness, coverage and perhaps colour."""
 
-    def __init__(self, width: int, outputs: int) -> None:
-        super().__init__(4, width, outputs)
+    colour = False  # pickles from before it lack it
 
-    def forward(self, brightness: Tensor, coverage: Tensor) -> Tensor:  # type: ignore[override]
+    def __init__(self, width: int, outputs: int, *, colour: bool = False) -> None:
+        super().__init__(8 if colour else 4, width, outputs)
+        self.colour = colour
+
+    def forward(  # type: ignore[override]
+        self, brightness: Tensor, coverage: Tensor, colours: Tensor | None = None
+    ) -> Tensor:
         log = (brightness + 0.03).log() * coverage
-        down = F.pad(log.diff(dim=-2), (0, 0, 0, 1))
-        across = F.pad(log.diff(dim=-1), (0, 1))
         # Lighting shows in faint slopes, which a squashed difference lifts to the size of edges.
-        slopes = [F.softsign(12 * slope) * 2 for slope in (down, across)]
-        view = torch.stack([log, *slopes, 1 - coverage], -1)[:, 0]
+        planes = [log, *(F.softsign(12 * slope) * 2 for slope in _slopes(log)), 1 - coverage]
+        if self.colour:
+            planes += [torch.zeros_like(log)] * 4 if colours is None else _hues(colours)
+        view = torch.stack(planes, -1)[:, 0]
         view = view.permute(0, 3, 1, 2)  # the channels lie last in memory, which is quicker
         return super().forward(view).to(brightness.dtype)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """The weights of a guide that saw no colour give colour no say."""
+        kernel = state.get(name := f"{prefix}pixels.weight")
+        if self.colour and kernel is not None and kernel.shape[1] == 4:
+            state[name] = torch.cat([kernel, torch.zeros_like(kernel)], 1)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def _slopes(planes: Tensor) -> tuple[Tensor, Tensor]:
+    return F.pad(planes.diff(dim=-2), (0, 0, 0, 1)), F.pad(planes.diff(dim=-1), (0, 1))
+
+
+def _hues(colours: Tensor) -> list[Tensor]:
+    """Two hues and how fast they change. Grey light changes neither, so what does is scene."""
+    red, green, blue = colours.split(1, 1)
+    hues = torch.cat([red - green, blue - (red + green) / 2], 1)
+    hues = hues / (colours.mean(1, keepdim=True) + 0.03)
+    changes = [F.softsign(12 * v.abs().sum(1, keepdim=True)) * 2 for v in _slopes(hues)]
+    return [*(F.softsign(2 * hues) * 2).split(1, 1), *changes]
 
 
 class _Residual(nn.Module):

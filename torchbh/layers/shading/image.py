@@ -9,8 +9,9 @@ from torchbh.layers.shading.estimator import FieldEstimator
 from torchbh.layers.shading.field import SmoothField, View, divide, mean_keeping_gain
 from torchbh.layers.shading.guide import CELL
 from torchbh.maths.projection import METHODS
+from torchbh.maths.resampling import resize
 from torchbh.plumbing import checks, weights
-from torchbh.plumbing.devices import no_autocast
+from torchbh.plumbing.devices import like_forward, no_autocast
 
 PAPER = 0.9  # the quantile of an evened page that is taken for its paper
 NEWEST_WEIGHTS = 2
@@ -27,6 +28,7 @@ class ShadingCorrection(nn.Module):
         learnable: Learn rho and lam for each layer.
         per_split: Also learn each split's penalty and relaxation, and each atom's weight.
         guide_width: If not 0, also learn a U-Net this wide that sets weights cell by cell.
+        colour: Let that U-Net see the colours of pictures with three channels.
         projection: "newton" or "companion".
         checkpoint: Recompute each layer in the backward pass, to save memory.
         per_channel: Find a field for each channel, for coloured light.
@@ -56,6 +58,7 @@ class ShadingCorrection(nn.Module):
         learnable: bool = False,
         per_split: bool = False,
         guide_width: int = 0,
+        colour: bool = False,
         projection: str = "newton",
         checkpoint: bool = False,
         per_channel: bool = False,
@@ -66,6 +69,8 @@ class ShadingCorrection(nn.Module):
         checks.choice("projection", projection, METHODS)
         if (per_split or guide_width) and not learnable:
             raise ValueError("per_split and guide_width need learnable=True")
+        if colour and not guide_width:
+            raise ValueError("colour needs a guide_width")
         self._config: dict[str, Any] = {
             "grid": checks.count("grid", grid, least=2),
             "atoms": checks.count("atoms", atoms),
@@ -76,7 +81,7 @@ class ShadingCorrection(nn.Module):
             "per_split": bool(per_split),
             "guide_width": guide_width and checks.count("guide_width", guide_width, least=2),
             "projection": projection,
-        }
+        } | ({"colour": True} if colour else {})
         self.estimator = FieldEstimator(**self._config, checkpoint=checkpoint)
         self._set_options(per_channel, white, max_gain)
 
@@ -141,6 +146,7 @@ class ShadingCorrection(nn.Module):
         """
         return divide(images, self._field(images, mask, offset), offset, offset)
 
+    @like_forward
     def field(self, images: Tensor, mask: Tensor | None = None, *, offset: float = 0.0) -> Tensor:
         """The lighting that `forward` divides by: (..., 1, H, W), or one for each channel."""
         return self._field(images, mask, offset).to(images.dtype)
@@ -148,14 +154,22 @@ class ShadingCorrection(nn.Module):
     def _field(self, images: Tensor, mask: Tensor | None, offset: float) -> Tensor:
         view = View.of(images, mask, offset, per_channel=self.per_channel)
         with no_autocast(images):
-            return self.estimate(view, 1 - offset).at(*images.shape[-2:])
+            colours = None
+            if self.sees_colour(images.shape[-3]):
+                lit = torch.where(view.coverage > 0, images, offset).to(view.lit.dtype)
+                colours = (resize(lit, self.side, self.side) - offset).clamp(min=0) / view.unit
+            return self.estimate(view, 1 - offset, colours).at(*images.shape[-2:])
 
-    def estimate(self, view: View, white: float) -> SmoothField:
-        """The field at its scale. `white` is how far white lies above the dark level."""
+    def sees_colour(self, channels: int) -> bool:
+        return channels == 3 and not self.per_channel and "colour" in self._config
+
+    def estimate(self, view: View, white: float, colours: Tensor | None = None) -> SmoothField:
+        """The field at its scale. `white` is how far white lies above the dark level, and
+        `colours` is `view.lit` in three channels, at any size."""
         if self.white and white <= 0:
             raise ValueError("white=True scales paper to white, so offset must lie below white")
         small = view.resized(self.side, self.side)
-        field = SmoothField(self.log_field(small))
+        field = SmoothField(self.log_field(small, colours))
         if self.white:
             paper = _quantile(small.brightness / field.at(self.side, self.side), small.coverage)
             gain = torch.where(paper > 1e-6, paper * view.unit / white, 1).to(paper.dtype)
@@ -168,7 +182,7 @@ class ShadingCorrection(nn.Module):
         """Of the square view that the layer looks at."""
         return CELL * self.estimator.grid
 
-    def log_field(self, view: View) -> Tensor:
+    def log_field(self, view: View, colours: Tensor | None = None) -> Tensor:
         """Of a view of that size, on the working grid, and up to a constant."""
         batch, pixels = view.lit.shape[:-2], (-2, -1)
         shape = (batch.numel(), 1, self.side, self.side)
@@ -176,10 +190,12 @@ class ShadingCorrection(nn.Module):
         area = coverage.mean(pixels, keepdim=True).clamp(min=1e-9)
         mean = (lit.mean(pixels, keepdim=True) / area).clamp(min=1e-9)
         brightness = lit / coverage.clamp(min=1e-6) / mean
+        if colours is not None:
+            colours = resize(colours, *shape[2:]).reshape(-1, 3, *shape[2:]) / mean
         # An image without contrast, black or constant, says nothing about its lighting.
         level = (brightness * coverage).mean(pixels, keepdim=True) / area
         contrast = ((brightness - level).square() * coverage).mean(pixels, keepdim=True) / area
-        grid = self.estimator(brightness, coverage) * (contrast / (contrast + 1e-5))[:, 0]
+        grid = self.estimator(brightness, coverage, colours) * (contrast / (contrast + 1e-5))[:, 0]
         return grid.reshape(*batch, *grid.shape[-2:])
 
     def extra_repr(self) -> str:

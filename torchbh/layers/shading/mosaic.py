@@ -160,7 +160,9 @@ def _edges(slope: Values, jumps: Values, pitch: float, play: float) -> list[int]
     best = (0.0, pitch, 0.0)
     reach = int(min(play * length / pitch, 100))
     near = pitch + np.arange(-3 * reach - 3, 3 * reach + 4) * pitch / length / 3 * (play > 0)
-    for tried in dict.fromkeys([round(pitch)] * (abs(round(pitch) - pitch) < play) + list(near)):
+    for tried in dict.fromkeys(
+        [round(pitch)] * bool(abs(round(pitch) - pitch) < play) + list(near)
+    ):
         origins = np.arange(0, tried, 1 if tried == round(tried) else 0.5)
         seams = np.floor(origins[:, None] + tried * np.arange(length // tried + 1) + 0.5).astype(
             int

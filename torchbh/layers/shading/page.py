@@ -11,7 +11,7 @@ from torchbh.layers.shading.paper import GRID, PaperEstimator
 from torchbh.maths.morphology import Window, closed, dilated, eroded, filled
 from torchbh.maths.resampling import resize
 from torchbh.plumbing import checks, weights
-from torchbh.plumbing.devices import no_autocast
+from torchbh.plumbing.devices import like_forward, no_autocast
 
 STROKE = 1 / 50  # of the longer side: print up to this width keeps its tone along a shadow's edge
 SOFT, HARD = 0.06, 0.2  # steps in the log of the light, across five pixels of the view
@@ -85,6 +85,7 @@ class PageCorrection(nn.Module):
         """
         return divide(pages, self._field(pages, mask, offset), offset, offset)
 
+    @like_forward
     def field(self, pages: Tensor, mask: Tensor | None = None, *, offset: float = 0.0) -> Tensor:
         """The lighting that `forward` divides by, with the paper's own colour: (..., C, H, W)."""
         return self._field(pages, mask, offset).to(pages.dtype)

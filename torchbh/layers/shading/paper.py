@@ -40,7 +40,7 @@ class PaperEstimator(nn.Module):
         self.schedule = Schedule(num_layers, slack=False, per_split=True) if num_layers else None
 
     def forward(self, brightness: Tensor, coverage: Tensor) -> tuple[Tensor, Tensor]:
-        """Both are (n, C, side, side), and the mean is 1. Also gives how far each pixel is paper."""
+        """Both are (n, C, side, side), with a mean of 1. Also gives how far a pixel is paper."""
         side = brightness.shape[-1]
         log = (brightness + BLACK).log()
         narrow, wide = (_envelope(log, 2 * round(side * share / 2) + 1) for share in WINDOWS)

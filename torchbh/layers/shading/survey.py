@@ -7,7 +7,7 @@ from torchbh.layers.shading import consensus, darkness
 from torchbh.layers.shading.field import SmoothField, View
 from torchbh.layers.shading.image import ShadingCorrection
 from torchbh.maths.resampling import resize
-from torchbh.plumbing.devices import no_autocast
+from torchbh.plumbing.devices import device_of, no_autocast
 
 PILES = 48
 _AT_ONCE = 16  # views that the layer takes in one call
@@ -30,7 +30,7 @@ class Survey:
         """One picture, (channels, h, w)."""
         with no_autocast(view.lit):
             lit, coverage, unit = view.resized(self.layer.side, self.layer.side)
-        new = torch.stack([lit * unit, coverage], 1).float().to(next(self.layer.buffers()).device)
+        new = torch.stack([lit * unit, coverage], 1).float().to(device_of(self.layer))
         total, channels = new.mean((-2, -1)), torch.arange(len(new), device=new.device)
         if not self.count:
             self.piles = new.new_zeros(len(new), PILES + 1, *new.shape[1:])

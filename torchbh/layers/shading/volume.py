@@ -15,7 +15,7 @@ from torchbh.layers.shading.image import ShadingCorrection
 from torchbh.maths import splines
 from torchbh.maths.resampling import tents
 from torchbh.plumbing import weights
-from torchbh.plumbing.devices import no_autocast
+from torchbh.plumbing.devices import like_forward, no_autocast
 
 SLICES = 16  # along each axis
 KNOTS = 7
@@ -66,6 +66,7 @@ class VolumeCorrection(nn.Module):
         """
         return divide(volumes, self._field(volumes, mask, offset), offset, offset)
 
+    @like_forward
     def field(self, volumes: Tensor, mask: Tensor | None = None, *, offset: float = 0.0) -> Tensor:
         """The gain, (..., C, D, H, W): positive, and scaled to keep the mean of what counts."""
         return self._field(volumes, mask, offset).to(volumes.dtype)
@@ -106,17 +107,22 @@ class VolumeCorrection(nn.Module):
         A slice's field is known only up to a gain, which is eliminated from the least squares.
         """
         side, n = lit.shape[-1], self.layer.estimator.grid
-        shrink = tents(n, side, lit)
+        shrink, like = (
+            tents(n, side, lit),
+            lit.new_zeros((), dtype=splines.fitting_dtype(lit.device)),
+        )
         apart = max(side // SLICES, 1)
         middles = slice(apart // 2, None, apart)
-        plane, across = splines.basis(n, KNOTS, lit), splines.basis(side, KNOTS, lit)[middles]
-        matrix, target = STIFFNESS * splines.roughness(KNOTS, 3, 2, lit), lit.new_zeros(())
-        matrix = matrix + 0.01 * STIFFNESS * torch.eye(KNOTS**3, dtype=lit.dtype, device=lit.device)
+        plane, across = splines.basis(n, KNOTS, like), splines.basis(side, KNOTS, like)[middles]
+        matrix, target = STIFFNESS * splines.roughness(KNOTS, 3, 2, like), like
+        matrix = matrix + 0.01 * STIFFNESS * torch.eye(
+            KNOTS**3, dtype=like.dtype, device=lit.device
+        )
         total = counted.mean(_SPACE)[..., None, None, None].clamp(min=1e-9) * len(across) * n * n
         for axis in _SPACE:
             cuts, cover = (v.movedim(axis, -3)[..., middles, :, :] for v in (lit, counted))
-            found = self.layer.log_field(View.scaled(cuts, cover))
-            weight = shrink @ cover @ shrink.T / total
+            found = self.layer.log_field(View.scaled(cuts, cover)).to(like.dtype)
+            weight = (shrink @ cover @ shrink.T / total).to(like.dtype)
             area = weight.sum((-2, -1), keepdim=True).clamp(min=1e-12)
             found = found - (weight * found).sum((-2, -1), keepdim=True) / area
 
@@ -130,10 +136,8 @@ class VolumeCorrection(nn.Module):
             means = coefficients(weight / area.sqrt())
             matrix = matrix + splines.gram(weight.movedim(-3, axis), bases) - means.mT @ means
             target = target + coefficients(weight * found).sum(-2)
-        factor = torch.linalg.cholesky_ex(matrix).L
-        return torch.cholesky_solve(target.unsqueeze(-1), factor)[..., 0].unflatten(
-            -1, (KNOTS,) * 3
-        )
+        solved = splines.fitted(matrix, target.unsqueeze(-1))[..., 0]
+        return solved.unflatten(-1, (KNOTS,) * 3).to(lit.dtype)
 
 
 def _foreground(lit: Tensor) -> Tensor:

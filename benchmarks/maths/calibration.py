@@ -73,7 +73,7 @@ def main() -> None:
         )
     many = fastest(functools.partial(run, as_operators(*draw(120)[:2], device)))
     print(f"120 snapshots take {many / ours:.1f} times as long")
-    setup = "import torchbh; from benchmarks.calibration import as_operators, draw"
+    setup = "import torchbh; from benchmarks.maths.calibration import as_operators, draw"
     work = f"assert torchbh.solve(**as_operators(*draw(1000)[:2], {device!r}), tol={TOL}).converged"
     print(f"1,000 snapshots take {peak_growth(setup, work) / 1e9:.2f} GB\n", flush=True)
 

@@ -103,7 +103,7 @@ def growth_row(name: str, small: Size, large: Size, device: str, engine: str) ->
     for size in (small, large):
         times.append(fastest(functools.partial(torchbh.solve, *draw(*size, device), engine=engine)))
         setup = (
-            "import torchbh; from benchmarks.solver import draw\n"
+            "import torchbh; from benchmarks.maths.solver import draw\n"
             f"problem = draw(2, 60, 40, 3, {device!r}); {solve}\n"
             f"problem = draw(*{size}, {device!r})"
         )

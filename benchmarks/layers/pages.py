@@ -12,6 +12,7 @@ from pathlib import Path
 
 import imagecodecs
 import numpy as np
+import skimage.data
 import torch
 from PIL import Image
 from scipy import ndimage
@@ -29,7 +30,9 @@ def read(path: Path) -> Picture:
 
 
 def by(layer: torch.nn.Module) -> Method:
-    return lambda page: layer(torch.from_numpy(page).movedim(-1, 0)).movedim(0, -1).clamp(0, 1).numpy()
+    return lambda page: (
+        layer(torch.from_numpy(page).movedim(-1, 0)).movedim(0, -1).clamp(0, 1).numpy()
+    )
 
 
 def by_closing(page: Picture) -> Picture:
@@ -54,7 +57,9 @@ def confident_words(page: Picture) -> int:
     with tempfile.NamedTemporaryFile(suffix=".png") as file:
         for angle in (0, 180):
             image.rotate(angle).save(file.name)
-            text = subprocess.check_output(["tesseract", file.name, "-", "tsv"], stderr=subprocess.DEVNULL)
+            text = subprocess.check_output(
+                ["tesseract", file.name, "-", "tsv"], stderr=subprocess.DEVNULL
+            )
             rows = [line.split(b"\t") for line in text.splitlines()[1:]]
             counts.append(sum(float(row[10]) > 80 and len(row[11].strip()) > 1 for row in rows))
     return max(counts)
@@ -62,7 +67,6 @@ def confident_words(page: Picture) -> int:
 
 def with_figures(side: int, seed: int) -> tuple[Picture, Picture, np.ndarray]:
     """A page with a photograph and a tinted box under drawn light; the page; and where they lie."""
-    import skimage.data
 
     def source(rng: np.random.Generator, n: int) -> Picture:
         return np.ones((n, n, 3), "f")
@@ -73,11 +77,18 @@ def with_figures(side: int, seed: int) -> tuple[Picture, Picture, np.ndarray]:
     page[80:402, 80:920][ink] = 0.15
     name = ("astronaut", "camera", "coffee", "chelsea")[seed % 4]
     photograph = Image.fromarray(getattr(skimage.data, name)()).convert("RGB").resize((380, 330))
-    page[460:790, 80:460], page[480:760, 540:900] = 0.06 + np.asarray(photograph) / 280, rng.uniform(0.65, 0.95, 3)
+    page[460:790, 80:460], page[480:760, 540:900] = (
+        0.06 + np.asarray(photograph) / 280,
+        rng.uniform(0.65, 0.95, 3),
+    )
     figures[460:790, 80:460] = figures[480:760, 540:900] = True
-    field = torchbh.synthetic.shaded_pages(1, size=500, unshaded=0, seed=seed, source=source).fields[0]
+    field = torchbh.synthetic.shaded_pages(
+        1, size=500, unshaded=0, seed=seed, source=source
+    ).fields[0]
     planes = [*np.moveaxis(page, -1, 0), *field.numpy(), figures.astype("f")]
-    large = np.dstack([Image.fromarray(v).resize((side, side), Image.Resampling.BILINEAR) for v in planes])
+    large = np.dstack(
+        [Image.fromarray(v).resize((side, side), Image.Resampling.BILINEAR) for v in planes]
+    )
     lit = large[..., :3] * large[..., 3:6] + 0.004 * rng.standard_normal((side, side, 1), "f")
     return lit.clip(0, 1), large[..., :3], large[..., 6] > 0.99
 
@@ -93,10 +104,12 @@ def folder_of_photographs() -> str:
         line = ["correct", str(folder), "-o", f"{name}/out", "--page", "--overwrite", "--quiet"]
         ours = fastest(lambda: command(line), 2)
         files = [path.read_bytes() for path in folder.iterdir()]
-        plain = fastest(lambda: [imagecodecs.jpeg8_encode(imagecodecs.jpeg8_decode(v), 95) for v in files], 2)
+        plain = fastest(
+            lambda: [imagecodecs.jpeg8_encode(imagecodecs.jpeg8_decode(v), 95) for v in files], 2
+        )
         setup = "import torchbh.cli, torchbh.cli.correct, torchbh.files.correction"
         peak = peak_growth(setup, f"torchbh.cli.main({line})")
-    return f"12 JPEGs of 12 megapixels: {ours:.1f} s, {ours / plain:.1f} times their coding; {peak / 1e6:.0f} MB"
+    return f"12 JPEGs: {ours:.1f} s, {ours / plain:.1f} times their coding; {peak / 1e6:.0f} MB"
 
 
 @torch.no_grad()
@@ -111,17 +124,24 @@ def main() -> None:
     shaded = sorted(arguments.pages.glob("*-shaded.png")) if arguments.pages else []
     print(hardware())
     if shaded and "real" in arguments.parts:
-        pairs = [(read(v), read(v.with_name(v.name.replace("shaded.png", "even.jpg")))) for v in shaded]
+        pairs = [
+            (read(v), read(v.with_name(v.name.replace("shaded.png", "even.jpg")))) for v in shaded
+        ]
         smooth = by(torchbh.ShadingCorrection.pretrained(white=True, per_channel=True))
         for name, method in (methods | {"--white --per-channel": smooth}).items():
             unevenness, psnr = np.mean([scores(method(page), even) for page, even in pairs], 0)
             print(f"{name}: unevenness {unevenness:.3f}, {psnr:.1f} dB", flush=True)
     for side, count in ((500, 16), (4000, 4)) if "tones" in arguments.parts else ():
-        errors = [abs(ours(lit) - page)[inside].mean() for lit, page, inside in (with_figures(side, seed) for seed in range(count))]
+        errors = [
+            abs(ours(lit) - page)[inside].mean()
+            for lit, page, inside in (with_figures(side, seed) for seed in range(count))
+        ]
         print(f"Tones in figures, at {side} pixels: mean error {np.mean(errors):.3f}", flush=True)
     if shaded and "words" in arguments.parts:
         files = [*shaded, *arguments.pages.glob("hard-[15].jpg")]
-        counts = [sum(confident_words(method(read(v))) for v in files) for method in methods.values()]
+        counts = [
+            sum(confident_words(method(read(v))) for v in files) for method in methods.values()
+        ]
         print(table(["Confident words", *methods], [["", *counts]]), flush=True)
     if "speed" in arguments.parts:
         print(folder_of_photographs())

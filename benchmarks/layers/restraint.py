@@ -11,7 +11,7 @@ import torch
 from numpy.random import Generator
 from scipy import ndimage
 
-from benchmarks.shading import (
+from benchmarks.layers.shading import (
     MORE_PICTURES,
     best,
     mean_error,

@@ -43,7 +43,7 @@ class FlatField(nn.Module):
         if field.ndim not in (2, 3) or not field.numel():
             raise ValueError(f"field must have shape (C, H, W), got {tuple(field.shape)}")
         checks.finite("field", field)
-        if field.min() <= 0:
+        if not field.is_meta and field.min() <= 0:
             raise ValueError("field must be above zero everywhere")
         field = field.reshape(-1, *field.shape[-2:])
         dark = _dark_frame(dark, field.shape, field)

@@ -88,7 +88,7 @@ def main() -> None:
     times = [fastest(functools.partial(torchbh.solve, **one, tol=TOL), 2) for one in squares]
     print(f"`page` at 256 by 256 takes {times[1]:.1f} s, {times[1] / times[0]:.1f} times 128's.")
     setup = (
-        "import torchbh; from benchmarks.structured import pictures, program\n"
+        "import torchbh; from benchmarks.maths.structured import pictures, program\n"
         f"problem = program(pictures(('page',), 512, 512).to({device!r}), 512, 512, 0.02, None)"
     )
     work, peaks = f"assert torchbh.solve(**problem, tol={TOL}).converged", []

@@ -18,7 +18,7 @@ import torch
 from scipy import ndimage
 
 import torchbh
-from benchmarks.shading import MORE_PICTURES, n4, sample_pictures
+from benchmarks.layers.shading import MORE_PICTURES, n4, sample_pictures
 from benchmarks.timing import fastest, hardware, peak_growth, table
 from torchbh.synthetic.lighting import light
 from torchbh.synthetic.scenes import Picture, resize

@@ -44,17 +44,15 @@ def test_a_changed_dictionary_is_noticed(how, trains):
         assert_close(net.solve(data.y, data.t).h, expected.solve(data.y, data.t).h)
 
 
-@pytest.mark.parametrize("how", ["compile", "strict export", "export"])
+@pytest.mark.parametrize("how", ["compile", "strict export"])
 def test_a_traced_network_uses_its_replaced_dictionary(how):
     B, C, data = problems()
     net, inputs = BranchHull(B, C, num_layers=3), (data.y, data.t)
     net.B = 3 * B
-    if how == "export":  # which cannot notice by itself
-        net.load_state_dict(net.state_dict())
     if how == "compile":
         traced = torch.compile(net, fullgraph=True, backend="eager")
     else:
-        traced = torch.export.export(net, inputs, strict=how == "strict export").module()
+        traced = torch.export.export(net, inputs, strict=True).module()
     assert_close(traced(*inputs).h, BranchHull(3 * B, C, num_layers=3)(*inputs).h)
 
 

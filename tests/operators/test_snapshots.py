@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from benchmarks.calibration import as_operators, draw
+from benchmarks.maths.calibration import as_operators, draw
 from tests.accelerator import DEVICE, accelerator
 from tests.helpers import assert_optimal
 from tests.test_gradients import assert_slope, loss

@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch import Trainer, seed_everything
 from torch import Tensor, nn
 
-from benchmarks.shading import (
+from benchmarks.layers.shading import (
     MORE_PICTURES,
     PICTURES,
     SIZE,
@@ -35,8 +35,8 @@ class Direct(nn.Module):
         super().__init__()
         self.guide = Guide(WIDTH, outputs=1)
 
-    def forward(self, brightness: Tensor, coverage: Tensor) -> Tensor:
-        return self.guide(brightness, coverage)[:, 0]
+    def forward(self, brightness: Tensor, coverage: Tensor, colours: Tensor | None) -> Tensor:
+        return self.guide(brightness, coverage, colours)[:, 0]
 
 
 def main() -> None:

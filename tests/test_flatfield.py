@@ -8,7 +8,7 @@ import tifffile
 import torch
 from PIL import Image
 
-from benchmarks.stacks import seam_error
+from benchmarks.flatfield import seam_error
 from tests.helpers import HARD, files, python
 from torchbh import FlatField
 from torchbh.layers.shading import survey

@@ -1,0 +1,1 @@
+"""Sparse networks, and the layers for pictures, pages and volumes."""
