@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from benchmarks import sweep
+from benchmarks.maths import sweep
 from benchmarks.reference import cone_solve
 from tests.helpers import Hidden, assert_feasible, assert_optimal, distance, problems
 from torchbh import BranchHull, ConvergenceWarning, Status, solve

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from benchmarks.maths.calibration import as_operators, draw
 from tests.accelerator import DEVICE, accelerator
 from tests.helpers import assert_optimal
-from tests.test_gradients import assert_slope, loss
+from tests.maths.test_gradients import assert_slope, loss
 from torchbh import BranchHull, ConvergenceWarning, Status, solve
 from torchbh.maths import inputs
 from torchbh.maths.exact import maps

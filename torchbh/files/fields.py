@@ -135,8 +135,8 @@ def mean_frame(path: Path, max_pixels: float, channels: int) -> Array:
     if levels and (np.ptp(levels, axis=0) > 0.05 * np.abs(levels).mean() + (not computed)).any():
         raise ValueError(
             f"the {len(levels)} pages of {path} differ, and it does not say whether they are "
-            f"frames to average or stand for the {channels} channels; save one page of floating point for "
-            "each channel, or an ImageJ hyperstack with a channel axis"
+            f"frames to average or stand for the {channels} channels; save one page of floating "
+            "point for each channel, or an ImageJ hyperstack with a channel axis"
         )
     frame = np.concatenate([total / count for _, (total, count) in sorted(sums.items())])
     if not np.isfinite(frame).all():

@@ -1,4 +1,4 @@
-"""The module paths that pickles of earlier versions name. Each leads to where its classes are now."""
+"""The module paths that pickles of earlier versions name, and where their classes are now."""
 
 import importlib
 import sys
