@@ -21,4 +21,4 @@ data:
     validation_batches: 16
     reuse: 4
     seed: 2
-trainer: {max_epochs: 9, default_root_dir: runs/shading-3}
+trainer: {max_epochs: 14, default_root_dir: runs/shading-3}

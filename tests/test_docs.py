@@ -3,15 +3,18 @@
 import re
 import runpy
 import shlex
+import shutil
 
 import nibabel
 import numpy as np
 import pytest
 import scipy.io
 import tifffile
+import timm
 from PIL import Image
 
 from tests.helpers import ROOT, problems, python, shaded
+from torchbh import ShadingCorrection
 from torchbh.cli import main
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -104,3 +107,14 @@ def test_the_mosaic_gets_its_vignette(workspace, monkeypatch, capsys):
 def test_the_calibration_finds_the_gains(workspace, monkeypatch, capsys):
     run("docs/examples/calibration.py", monkeypatch)
     assert float(re.search(r"([\d.]+)%", capsys.readouterr().out)[1]) < 2
+
+
+def test_fine_tuning_through_a_classifier_changes_the_layer(workspace, monkeypatch, capsys):
+    untrained = timm.create_model("resnet18.a1_in1k")
+    monkeypatch.setattr(timm, "create_model", lambda *_, **__: untrained)
+    for number in range(4):
+        shutil.copy("photo.jpg", f"{number}.jpg")
+    run("docs/examples/fine_tune.py", monkeypatch, ".", "--steps=1", "--test-batches=1")
+    assert len(re.findall(r"[\d.]+%", capsys.readouterr().out)) == 6
+    before, after = (ShadingCorrection.pretrained(v).parameters() for v in (None, "fine-tuned.pt"))
+    assert sum(not one.equal(other) for one, other in zip(before, after, strict=True)) > 40

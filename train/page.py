@@ -59,7 +59,7 @@ class PageTask(Task):
     def loss(self, batch: Batch) -> Tensor:
         """It counts for less where the page is dark, since it shows less there."""
         images, pages, fields, masks = batch
-        log = self.net.log_field(View.of(images, masks, 0.0, per_channel=True))[0]
+        log = self.net.log_field(View.of(images, masks, 0.0, per_channel=True)).log
         if log.shape != fields.shape:
             pages, fields = (resize(v, *log.shape[-2:]) for v in (pages, fields))
         return ((log - fields.log()).abs() * (0.25 + 0.75 * pages)).mean()

@@ -68,7 +68,7 @@ def confident_words(page: Picture) -> int:
 def with_figures(side: int, seed: int) -> tuple[Picture, Picture, np.ndarray]:
     """A page with a photograph and a tinted box under drawn light; the page; and where they lie."""
 
-    def source(rng: np.random.Generator, n: int) -> Picture:
+    def blank(_: np.random.Generator, n: int) -> Picture:
         return np.ones((n, n, 3), "f")
 
     rng, n = np.random.default_rng(seed), 1000
@@ -82,9 +82,9 @@ def with_figures(side: int, seed: int) -> tuple[Picture, Picture, np.ndarray]:
         rng.uniform(0.65, 0.95, 3),
     )
     figures[460:790, 80:460] = figures[480:760, 540:900] = True
-    field = torchbh.synthetic.shaded_pages(
-        1, size=500, unshaded=0, seed=seed, source=source
-    ).fields[0]
+    field = torchbh.synthetic.shaded_pages(1, size=500, unshaded=0, seed=seed, source=blank).fields[
+        0
+    ]
     planes = [*np.moveaxis(page, -1, 0), *field.numpy(), figures.astype("f")]
     large = np.dstack(
         [Image.fromarray(v).resize((side, side), Image.Resampling.BILINEAR) for v in planes]

@@ -1,6 +1,7 @@
 """`VolumeCorrection` beside N4, on a brain template under smooth coil fields and Rician noise.
 
 `--template` names the MNI152 T1 template (ICBM 2009a), which ships inside the nilearn package.
+`--scans` names two real scans of one head on one grid, under different fields.
 """
 
 import argparse
@@ -38,22 +39,33 @@ def scanned(rng: Generator, volume: Picture, noise: float) -> Picture:
     return np.hypot(volume + real, imaginary)
 
 
-def n4(volume: Picture, brain: np.ndarray, levels: int) -> Picture:
-    """At a quarter of the resolution."""
+def n4(volume: Picture, brain: np.ndarray, levels: int, shrink: int = 4) -> Picture:
     image, mask = sitk.GetImageFromArray(volume), sitk.GetImageFromArray(brain.astype("u1"))
     corrector = sitk.N4BiasFieldCorrectionImageFilter()
     corrector.SetMaximumNumberOfIterations([50] * levels)
-    corrector.Execute(*(sitk.Shrink(v, [4] * 3) for v in (image, mask)))
+    corrector.Execute(*(sitk.Shrink(v, [shrink] * 3) for v in (image, mask)))
     return np.exp(sitk.GetArrayFromImage(corrector.GetLogBiasFieldAsImage(image)))
 
 
-@torch.no_grad()
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--template", required=True)
-    template = nibabel.Nifti1Image.from_filename(parser.parse_args().template).get_fdata(dtype="f")
-    template = np.ascontiguousarray(template / template.max())
-    brain, layer = template > 0.1, torchbh.VolumeCorrection.pretrained()
+def read(path: str) -> Picture:
+    volume = nibabel.Nifti1Image.from_filename(path).get_fdata(dtype="f")
+    return np.ascontiguousarray(volume / volume.max())
+
+
+def on_scans(scans: list[Picture], layer: torchbh.VolumeCorrection) -> str:
+    """The spread of the log of their ratio, where both are positive, less the rim."""
+    inside = ndimage.binary_erosion((scans[0] > 0) & (scans[1] > 0))
+    methods: dict[str, Callable[[Picture], Picture]] = {
+        "Uncorrected": np.ones_like,
+        "Ours": lambda v: layer.field(torch.from_numpy(v)[None])[0].numpy(),
+        **{f"N4, {n} levels": lambda v, n=n: n4(v, v > 0, n, shrink=2) for n in (3, 4, 5)},  # type: ignore[misc]
+    }
+    evened = ([(v / method(v))[inside] for v in scans] for method in methods.values())
+    return table(list(methods), [[f"{np.log(one / other).std():.3f}" for one, other in evened]])
+
+
+def on_template(template: Picture, layer: torchbh.VolumeCorrection) -> str:
+    brain = template > 0.1
 
     def ours(volume: Picture, mask: torch.Tensor | None = None) -> Picture:
         return layer.field(torch.from_numpy(volume)[None], mask)[0].numpy()
@@ -76,8 +88,20 @@ def main() -> None:
         rows.append(
             [name, f"{np.mean(errors[1:]):.3f}", f"{errors[0]:.3f}", f"{np.median(seconds):.2f}"]
         )
-    heads = ["Method", "Field error", "With no field", "Seconds"]
-    print(hardware(), table(heads, rows), sep="\n\n")
+    return table(["Method", "Field error", "With no field", "Seconds"], rows)
+
+
+@torch.no_grad()
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--template")
+    parser.add_argument("--scans", nargs=2)
+    arguments, layer = parser.parse_args(), torchbh.VolumeCorrection.pretrained()
+    print(hardware())
+    if arguments.template:
+        print(on_template(read(arguments.template), layer))
+    if arguments.scans:
+        print(on_scans([read(path) for path in arguments.scans], layer))
 
 
 if __name__ == "__main__":

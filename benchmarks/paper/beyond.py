@@ -1,6 +1,7 @@
-"""The phase portrait by `BranchHull.tuned`, beside the convex program and a non-convex rival."""
+"""The phase portrait by `recover`, beside its parts and a non-convex rival."""
 
 import itertools
+import warnings
 
 import numpy as np
 import torch
@@ -15,7 +16,12 @@ from benchmarks.paper.phase_portrait import TRIALS, grid
 from benchmarks.timing import table
 from torchbh.synthetic import recovery_error
 
-CLOSE = 1e-3
+METHODS = {  # the error that counts as recovered, and the colour
+    "recover": (1e-10, "magenta"),
+    "BranchHull.tuned": (1e-3, "limegreen"),
+    "The convex optimum": (1e-10, "dodgerblue"),
+    "Sparse power factorisation": (1e-3, "orange"),
+}
 
 
 def sparse_power_factorisation(y: Tensor, B: Tensor, C: Tensor, S: int) -> tuple[Tensor, Tensor]:
@@ -49,34 +55,36 @@ def sparse_power_factorisation(y: Tensor, B: Tensor, C: Tensor, S: int) -> tuple
 def main() -> None:
     arguments = common.parser(__doc__).parse_args()
     Ls, Ns = grid(quick=arguments.quick)
-    counts = np.zeros((3, len(Ns), len(Ls)), int)
+    counts, misled = np.zeros((len(METHODS), len(Ns), len(Ls)), int), 0
+    warnings.simplefilter("ignore", torchbh.ConvergenceWarning)
     for (row, N), (column, L) in tqdm(list(itertools.product(enumerate(Ns), enumerate(Ls)))):
         B, C, truth = common.fresh_problems(L, N, N // 20, TRIALS, arguments.device)
         tuned = torchbh.BranchHull.tuned(B, C)(truth.y, truth.t)
         exact = torchbh.solve(truth.y, B, C, truth.t)
         rival = sparse_power_factorisation(truth.y.cpu(), B.cpu(), C.cpu(), N // 20)
-        for method, (h, m) in enumerate([(tuned.h, tuned.m), (exact.h, exact.m), rival]):
-            errors = recovery_error(h.cpu(), m.cpu(), truth.h.cpu(), truth.m.cpu())
-            counts[method, row, column] = (errors < CLOSE).sum()
+        fit = torchbh.recover(truth.y, B, C, truth.t)
+        errors = [
+            recovery_error(h.cpu(), m.cpu(), truth.h.cpu(), truth.m.cpu())
+            for h, m in [(fit.h, fit.m), (tuned.h, tuned.m), (exact.h, exact.m), rival]
+        ]
+        for method, (close, _) in enumerate(METHODS.values()):
+            counts[method, row, column] = (errors[method] < close).sum()
+        misled += int((fit.trusted.cpu() & (errors[0] > 1e-6)).sum())
 
     figure = Figure(figsize=(6.4, 4), layout="constrained")
     axes = figure.subplots()
     mesh = axes.pcolormesh(Ls, Ns, counts[0] / TRIALS, cmap="gray", vmin=0, vmax=1)
-    names = ["BranchHull.tuned", "The convex optimum", "Sparse power factorisation"]
-    for name, found, colour in zip(
-        names, counts, ("limegreen", "dodgerblue", "orange"), strict=True
-    ):
+    for (name, (_, colour)), found in zip(METHODS.items(), counts, strict=True):
         axes.contour(Ls, Ns, ndimage.gaussian_filter(found / TRIALS, 0.8), [0.5], colors=colour)
         axes.plot([], [], colour, label=f"{name}: half recovered")
     line = [torchbh.sample_bound(N // 20, N // 20, N, N) for N in Ns]
     axes.plot(line, Ns, "r--", label=r"The paper's $0.25\,(S_1 + S_2) \log^2(K + N)$")
     axes.set(xlabel="measurements L", ylabel="K = N = 20 S", xlim=(Ls[0] - 2, Ls[-1] + 2))
     axes.legend(loc="upper left", fontsize=8)
-    figure.colorbar(mesh, label="share that BranchHull.tuned recovers to 1e-3")
+    figure.colorbar(mesh, label="share that recover finds to 1e-10")
     figure.savefig(path := arguments.output / "beyond.png", dpi=110)
-    print(
-        table(names, [counts.sum((1, 2))]), f"of {counts[0].size * TRIALS}; wrote {path}", sep="\n"
-    )
+    print(table(list(METHODS), [counts.sum((1, 2))]))
+    print(f"of {counts[0].size * TRIALS}; {misled} trusted and wrong; wrote {path}")
 
 
 if __name__ == "__main__":

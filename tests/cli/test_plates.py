@@ -95,7 +95,7 @@ def test_thumbnails_are_copied_and_a_new_channel_gets_its_own_field(torchbh):
     assert all((whole[name] == given[name]) == ("thumb" in name) for name in given)
     for channel in "12":
         before, after = (
-            np.median([tifffile.imread(v) for v in Path(folder).glob(f"*w{channel}.tif")], 0)
+            np.median([tifffile.imread(v) for v in Path(folder).glob(f"Run*w{channel}.tif")], 0)
             for folder in ("plate", "whole")
         )
         spreads = [np.log(ndimage.median_filter(v, 9)).std() for v in (before, after)]

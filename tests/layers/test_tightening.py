@@ -89,3 +89,14 @@ def test_the_step_is_compiled_once_for_all_layers(trained):
         found = torch.compile(net, fullgraph=True, backend=backend)(data.y, data.t)
         assert_close(found.h, net(data.y, data.t).h)
     assert len(regions) == (not trained and not exporting)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:torch")
+def test_inductor_gives_the_eager_gradients():
+    B, C, data = problems(12, 8, 8, count=2, sparsity=2, dtype=torch.float32)
+    net = BranchHull(B, C, num_layers=3, learnable=True)
+    eager, compiled = (
+        torch.autograd.grad(run(data.y, data.t).x.square().sum(), net.schedule.log_rho)
+        for run in (net, torch.compile(net, fullgraph=True))
+    )
+    assert_close(compiled, eager, rtol=1e-3, atol=1e-5)

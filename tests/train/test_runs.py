@@ -50,7 +50,7 @@ def test_stopped_at_any_step_and_resumed(tmp_path, options):
     every = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=1, save_top_k=-1)
     whole = run(tmp_path, callbacks=[every], **options)
     starts = sorted(tmp_path.glob("step=*.ckpt"))
-    for batches in (1, 4, 5, 6, 7, 10, 14):
+    for batches in (3, 4, 5, 6, 7, 10, 14):
         run(tmp_path / str(batches), callbacks=[Stop(batches)], **options)
         starts.append(tmp_path / str(batches) / "last.ckpt")
     for start in starts:

@@ -142,6 +142,8 @@ def _can_compile_once(program: Program) -> bool:
     """A user's own operator or parameters may share memory, which a compiled region forbids."""
     if not torch.compiler.is_compiling() or torch.compiler.is_exporting():
         return False
+    if torch.is_grad_enabled():  # Inductor's gradients through a region are wrong, with no error
+        return False
     maps = [A for block in program.blocks for A in (block.A, block.Q)]
     return all(type(A) in (Tensor, Identity, DCT2, Differences) for A in maps)
 

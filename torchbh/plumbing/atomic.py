@@ -11,7 +11,11 @@ from typing import BinaryIO
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once the block has ended without an error."""
-    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        cause = f"its folder {error.filename} cannot be made ({error.strerror})"
+        raise OSError(error.errno, cause, str(path)) from error
     # The name follows from the target's, so a later run clears what a killed one left.
     partial = path.with_name(f".{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]}.partial")
     partial.unlink(missing_ok=True)

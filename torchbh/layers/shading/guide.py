@@ -1,6 +1,7 @@
 """A small U-Net that looks at the picture and sets the program's weights cell by cell."""
 
 import itertools
+import warnings
 from typing import Any
 
 import torch
@@ -70,10 +71,13 @@ class Guide(UNet):
         return super().forward(view).to(brightness.dtype)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """The weights of a guide that saw no colour give colour no say."""
+        """If the weights or the guide know no colour, every picture is taken as grey."""
         kernel = state.get(name := f"{prefix}pixels.weight")
-        if self.colour and kernel is not None and kernel.shape[1] == 4:
-            state[name] = torch.cat([kernel, torch.zeros_like(kernel)], 1)
+        if kernel is not None and kernel.shape[1] == (4 if self.colour else 8):
+            if not self.colour:
+                message = "the weights for colour are left out; colour=True takes them"
+                warnings.warn(message, stacklevel=2)
+            state[name] = F.pad(kernel, (0, 0, 0, 0, 0, 4 if self.colour else -4))
         super()._load_from_state_dict(state, prefix, *rest)
 
 

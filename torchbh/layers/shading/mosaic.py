@@ -24,9 +24,10 @@ Pitch = tuple[float, float]
 LINES = 512  # rows or columns that are looked at
 LEAST_PITCH, LEAST_TILES = 20, 2.5
 HARMONICS = (2, 4, 8, 16, 32, 64)
-LIKELY, CERTAIN = 9.0, 14.0  # scores, as standard deviations of a picture with no grid
+LIKELY, CERTAIN = 9.0, 10.0  # scores, as standard deviations of a picture with no grid
 SEAM = 4.5  # likewise, of a step that shows where a tile ends
-STRONG = 0.04  # the standard deviation of the log of a field that is worth a word
+STRONG = 0.06  # the standard deviation of the log of a field that is worth a word
+ALIKE = 0.15  # the least correlation with that field, in three tiles of four
 
 
 class Grid(NamedTuple):
@@ -116,8 +117,10 @@ def is_striking(grid: Grid, brightness: Tensor, height: int, width: int) -> bool
     tiles, onto = torch.stack(parts), series(12, 5, log) @ series(5, 12, log)
     smooth = onto @ tiles @ onto.T
     shared = (tiles - smooth).mean(0).square().mean() / (tiles - smooth).square().mean()
-    field = smooth.mean(0).std()
-    return bool(field > STRONG and (shared < 0.5 or field > 2 * (tiles - smooth).mean(0).std()))
+    field = smooth.median(0).values
+    alike = F.cosine_similarity(smooth.flatten(1), field.flatten()[None]).quantile(0.25) > ALIKE
+    own_scenes = shared < 0.5 or field.std() > 2 * (tiles - smooth).mean(0).std()
+    return bool(field.std() > STRONG and alike and own_scenes)
 
 
 def _axis(lines: Values, pitch: float | None) -> tuple[list[int], float]:
@@ -167,9 +170,9 @@ def _edges(slope: Values, jumps: Values, pitch: float, play: float) -> list[int]
         seams = np.floor(origins[:, None] + tried * np.arange(length // tried + 1) + 0.5).astype(
             int
         )
-        inside = (seams > 0) & (seams < length)
+        inside = (seams > 2) & (seams < length - 2)
         step, jump = ((v[seams * inside]).sum(1) / inside.sum(1).clip(1) ** 0.5 for v in spikes)
-        evidence = np.hypot(step, jump.clip(0))
+        evidence = np.hypot(step, jump.clip(0)) * (1.05 if tried == round(tried) else 1)
         if evidence.max() > best[0]:
             best = (evidence.max(), tried, origins[evidence.argmax()])
     evidence, seen, origin = best

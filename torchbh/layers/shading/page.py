@@ -7,13 +7,14 @@ from torch import Tensor, nn
 
 from torchbh.layers.shading.field import View, divide
 from torchbh.layers.shading.guide import CELL
-from torchbh.layers.shading.paper import GRID, PaperEstimator
+from torchbh.layers.shading.paper import GRID, Estimate, PaperEstimator
 from torchbh.maths.morphology import Window, closed, dilated, eroded, filled
 from torchbh.maths.resampling import resize
 from torchbh.plumbing import checks, weights
 from torchbh.plumbing.devices import like_forward, no_autocast
 
 STROKE = 1 / 50  # of the longer side: print up to this width keeps its tone along a shadow's edge
+HEADROOM = 1.5  # white lies this many grains below the paper's mean
 SOFT, HARD = 0.06, 0.2  # steps in the log of the light, across five pixels of the view
 
 
@@ -99,15 +100,16 @@ class PageCorrection(nn.Module):
         """`white` is how far white lies above the dark level."""
         if white <= 0:
             raise ValueError("paper is scaled to white, so offset must lie below white")
-        log, on_paper = self.log_field(view)
+        log, on_paper, grain = self.log_field(view)
+        log = log - HEADROOM * grain  # or the darker half of the noise would be left as grey specks
         low, high = eroded(log, (5, 5)), dilated(log, (5, 5))
         step = (high - low).mean(-3, keepdim=True)
         parted = ((step - SOFT) / (HARD - SOFT)).clamp(0, 1) * (2 * on_paper).clamp(max=1)
         low, high = ((log + parted * (v - log)).exp() / white for v in (low, high))
         return PageField(low, high, white)
 
-    def log_field(self, view: View) -> tuple[Tensor, Tensor]:
-        """On a square, at the pictures' scale; and how far it is read off open paper."""
+    def log_field(self, view: View) -> Estimate:
+        """On a square, at the pictures' scale."""
         side = CELL * GRID * (1 if max(view.lit.shape[-2:]) <= CELL * GRID else 2)
         small, batch = view.resized(side, side), view.lit.shape[:-3]
         lit, coverage = (v.reshape(-1, *v.shape[-3:]) for v in small[:2])
@@ -115,10 +117,8 @@ class PageCorrection(nn.Module):
         mean = lit.mean(pixels, keepdim=True) / coverage.mean(pixels, keepdim=True).clamp(min=1e-9)
         mean = torch.where(mean > 1e-9, mean, 1)
         brightness = filled(lit / mean / coverage.clamp(min=1e-6), coverage.clamp(max=1))
-        log, on_paper = (
-            v.reshape(*batch, *v.shape[1:]) for v in self.estimator(brightness, coverage)
-        )
-        return log + (mean.reshape(view.unit.shape) * view.unit).log(), on_paper
+        log, *rest = (v.reshape(*batch, *v.shape[1:]) for v in self.estimator(brightness, coverage))
+        return Estimate(log + (mean.reshape(view.unit.shape) * view.unit).log(), *rest)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._config.items())

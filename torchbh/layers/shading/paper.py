@@ -7,6 +7,8 @@ whiter than paper, and the second term is the l1 norm of the marks, `light - env
 says cell by cell where it expects paper, and which edges are those of a shadow.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -28,6 +30,12 @@ BLACK = 0.02  # of the mean brightness, added before any logarithm
 RHO = 30.0
 
 
+class Estimate(NamedTuple):
+    log: Tensor  # of the light
+    on_paper: Tensor  # how far that is read off open paper
+    grain: Tensor  # how far the paper's noise reaches, as a share of its brightness
+
+
 class PaperEstimator(nn.Module):
     """From a square view of a page to the logarithm of its light, at the same size."""
 
@@ -39,11 +47,11 @@ class PaperEstimator(nn.Module):
         self.D = Differences(GRID, GRID)
         self.schedule = Schedule(num_layers, slack=False, per_split=True) if num_layers else None
 
-    def forward(self, brightness: Tensor, coverage: Tensor) -> tuple[Tensor, Tensor]:
-        """Both are (n, C, side, side), with a mean of 1. Also gives how far a pixel is paper."""
+    def forward(self, brightness: Tensor, coverage: Tensor) -> Estimate:
+        """Both are (n, C, side, side), with a mean of 1."""
         side = brightness.shape[-1]
         log = (brightness + BLACK).log()
-        narrow, wide = (_envelope(log, 2 * round(side * share / 2) + 1) for share in WINDOWS)
+        (narrow, _), (wide, grain) = (_envelope(log, 2 * round(side * v / 2) + 1) for v in WINDOWS)
         said = self.guide(_features(log, narrow, wide, coverage)).to(log.dtype)
         counted = _pooled(coverage.amin(1, keepdim=True), GRID)
         paper, shares = said[:, :1].sigmoid() * counted, said[:, 1:4].softmax(1)
@@ -58,7 +66,7 @@ class PaperEstimator(nn.Module):
         light = resize(light, side, side)
         light = light + on_narrow * (narrow - light) + on_wide * (wide - light)
         light = torch.maximum(light, narrow).exp() - BLACK
-        return light.clamp(min=BLACK).log(), on_narrow + on_wide
+        return Estimate(light.clamp(min=BLACK).log(), on_narrow + on_wide, grain)
 
     def _carried(self, envelope: Tensor, paper: Tensor, printed: Tensor) -> Tensor:
         """The start. Summing up the printed share of each edge gives the marks, but for a drift,
@@ -87,13 +95,16 @@ class PaperEstimator(nn.Module):
         return (light.Az * white.Az).clamp(min=BLACK).log().view_as(start)
 
 
-def _envelope(log: Tensor, window: int) -> Tensor:
-    """A closing rides on the peaks of the noise, so it is lowered to the paper's mean."""
+def _envelope(log: Tensor, window: int) -> tuple[Tensor, Tensor]:
+    """A closing rides on the peaks of the noise, so it is lowered to the paper's mean. Also gives
+    by how much, over the whole picture."""
     closing = closed(log, (window, window))
     depth = closing - log
     is_paper = (-(depth.mean(1, keepdim=True) / GRAIN).square()).exp()
     share = _pooled(is_paper, GRID // 4) + 1e-3
-    return closing - resize(_pooled(is_paper * depth, GRID // 4) / share, *log.shape[-2:])
+    sunk = _pooled(is_paper * depth, GRID // 4)
+    grain = sunk.mean((1, 2, 3), keepdim=True) / share.mean((1, 2, 3), keepdim=True)
+    return closing - resize(sunk / share, *log.shape[-2:]), grain
 
 
 def _features(log: Tensor, narrow: Tensor, wide: Tensor, coverage: Tensor) -> Tensor:
