@@ -33,15 +33,20 @@ def measure(config: str) -> None:
     """Prints the seconds of the first compiled step, of a later one, and of an eager one."""
     torch.set_flush_denormal(True)
     task, batch = task_and_batch(config)
-    optimiser = torch.optim.Adam(task.parameters(), lr=1e-4)
+    optimiser = torch.optim.Adam(task.parameters(), lr=0)
 
     def step() -> None:
         optimiser.zero_grad()
         task.run(type(task).loss, task, batch).backward()
         optimiser.step()
 
-    eager, task.compiled = typical(step), True
+    def gradient() -> torch.Tensor:
+        step()
+        return torch.cat([v.grad.flatten() for v in task.parameters() if v.grad is not None])
+
+    eager, expected, task.compiled = typical(step), gradient(), True
     print(fastest(step, 1), typical(step), eager)
+    assert (gradient() - expected).norm() < 0.01 * expected.norm(), "the gradient is wrong"
 
 
 def in_new_process(config: str, cache: str) -> list[float]:

@@ -4,7 +4,7 @@ import argparse
 import collections
 import functools
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -152,7 +152,7 @@ def varied(seed: int, count: int = 20) -> tuple[Case, bool, str]:
     kinds += ["signs", "random dct", "db4"] * (seed >= TUNING_SEEDS)
     L, columns = int(rng.choice([32, 64, 96, 128])), int(rng.integers(16, 150))
     S = max(1, min(columns // 2, round(L * np.exp(rng.uniform(np.log(0.025), np.log(0.25))))))
-    options = {"values": str(rng.choice(["gaussian", "signs", "decades"]))}
+    options: dict[str, Any] = {"values": str(rng.choice(["gaussian", "signs", "decades"]))}
     faults = {str(rng.choice(["added", "proportional"])): rng.choice([0, 0, 0, 0.003, 0.01, 0.05])}
     faults[str(rng.choice(["wrong_y", "wrong_t"]))] = rng.choice([0, 0, 0, 0.03])
     pair = str(rng.choice(kinds)), str(rng.choice(kinds))

@@ -13,7 +13,7 @@ import tifffile
 import timm
 from PIL import Image
 
-from tests.helpers import ROOT, problems, python, shaded
+from tests.helpers import HARD, ROOT, problems, python, shaded
 from torchbh import ShadingCorrection
 from torchbh.cli import main
 
@@ -31,6 +31,7 @@ def workspace(tmp_path, monkeypatch):
     grey = (200 * shaded(channels=1)[..., 0] + 30).astype("u2")
     for name in ("plate/a.tif", "plate/b.tif", "z-stack.tif"):
         tifffile.imwrite(name, np.stack([grey, grey[::-1]]))
+    shutil.copy(HARD / "pictures/stitched.tif", tmp_path)
     tifffile.imwrite("blank.tif", grey)
     tifffile.imwrite("dark.tif", grey // 10)
     nibabel.Nifti1Image(np.dstack([grey] * 5), np.eye(4)).to_filename("head.nii.gz")

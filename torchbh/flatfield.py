@@ -148,7 +148,8 @@ class FlatField(nn.Module):
 
     def save(self, path: weights.PathLike) -> None:
         """Write a float32 TIFF, for `load`, `torchbh correct --field` and Fiji."""
-        fields.write(Path(path), *(v.cpu().float().numpy() for v in (self.field, self.dark)))
+        field, dark = (v.cpu().float().numpy() for v in (self.field, self.dark))
+        fields.write(Path(path), field, dark)
 
     def forward(self, images: Tensor, *, subtract_dark: bool = False) -> Tensor:
         """(..., C, H, W), floating point. With `subtract_dark`, the dark level is not put back."""

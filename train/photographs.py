@@ -30,7 +30,7 @@ def crop(files: list[Path], rng: Generator, side: int) -> Picture:
 
 def in_colour(files: Sequence[Path], rng: Generator, side: int) -> Picture:
     """A crop, (side, side, 3), with its channels in any order."""
-    colours = _window(rng, _read(files[rng.integers(len(files))]), side, 0.3)
+    colours = _window(rng, _read(files[int(rng.integers(len(files)))]), side, 0.3)
     return colours[..., rng.permutation(3) % colours.shape[-1]]
 
 

@@ -18,6 +18,7 @@ import torch
 from numpy.random import Generator
 from PIL import Image, ImageDraw, ImageFont, ImageOps
 from scipy import ndimage
+from timm.data import IMAGENET_DEFAULT_MEAN, IMAGENET_DEFAULT_STD
 
 from benchmarks.timing import table
 from torchbh import ShadingCorrection
@@ -75,7 +76,7 @@ def dish(rng: Generator) -> Example:
 def photographs(folder: Path | None) -> list[Example]:
     """The score is whether the network's answer differs from that on the original."""
     net = timm.create_model("resnet18.a1_in1k", pretrained=True).eval()
-    mean, spread = (torch.tensor(net.pretrained_cfg[key])[:, None, None] for key in ("mean", "std"))
+    mean, spread = torch.tensor([IMAGENET_DEFAULT_MEAN, IMAGENET_DEFAULT_STD])[..., None, None]
 
     def answer(picture: Picture) -> int:
         return int(net(((torch.tensor(picture).clamp(0, 1) - mean) / spread)[None]).argmax())

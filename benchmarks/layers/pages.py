@@ -86,9 +86,8 @@ def with_figures(side: int, seed: int) -> tuple[Picture, Picture, np.ndarray]:
         0
     ]
     planes = [*np.moveaxis(page, -1, 0), *field.numpy(), figures.astype("f")]
-    large = np.dstack(
-        [Image.fromarray(v).resize((side, side), Image.Resampling.BILINEAR) for v in planes]
-    )
+    resized = (Image.fromarray(v).resize((side, side), Image.Resampling.BILINEAR) for v in planes)
+    large = np.dstack([np.asarray(v) for v in resized])
     lit = large[..., :3] * large[..., 3:6] + 0.004 * rng.standard_normal((side, side, 1), "f")
     return lit.clip(0, 1), large[..., :3], large[..., 6] > 0.99
 

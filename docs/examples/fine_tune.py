@@ -8,6 +8,7 @@ from pathlib import Path
 
 import timm
 import torch
+from timm.data import IMAGENET_DEFAULT_MEAN, IMAGENET_DEFAULT_STD
 from torch import Tensor, nn
 from torchvision.io import decode_image
 from torchvision.transforms import v2
@@ -25,7 +26,7 @@ photos = [decode_image(str(path), "RGB") for path in sorted(arguments.photos.glo
 held_out, training = photos[4::5], [v for n, v in enumerate(photos) if n % 5 != 4]
 
 resnet = timm.create_model("resnet18.a1_in1k", pretrained=True)
-normalise = v2.Normalize(resnet.pretrained_cfg["mean"], resnet.pretrained_cfg["std"])
+normalise = v2.Normalize(IMAGENET_DEFAULT_MEAN, IMAGENET_DEFAULT_STD)
 classifier = nn.Sequential(normalise, resnet).eval().requires_grad_(False)
 layer = torchbh.ShadingCorrection.pretrained()
 model = nn.Sequential(layer, classifier)  # the layer comes before a mean is taken off

@@ -88,7 +88,7 @@ def test_a_gpu_follows_what_torch_saw_and_fails_on_the_rest():
 
 
 def test_writing_every_buffer_keeps_the_fast_route():
-    average = AveragedModel(net := BranchHull(B.clone(), C, learnable=True))
+    average = AveragedModel(net := BranchHull(B, C, num_layers=3, learnable=True))
     for _ in range(2):
         average.update_parameters(net)
     assert not factorisations(lambda: average(*INPUTS))

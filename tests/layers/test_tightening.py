@@ -73,8 +73,9 @@ def test_a_plain_loop_trains_it():
     assert losses[-1] < losses[0] - 0.7
 
 
-@pytest.mark.parametrize("trained", [False, True])
-def test_the_step_is_compiled_once_for_all_layers(trained):
+@pytest.mark.parametrize(("trained", "gradients"), [(False, False), (True, False), (False, True)])
+def test_the_step_is_compiled_once_for_all_layers(trained, gradients):
+    """But never with gradients: `benchmarks.compiling` checks those, which takes minutes."""
     probe = torch.compile(lambda v: v + torch.compiler.is_exporting(), backend="eager")
     exporting = bool(probe(torch.zeros(())))  # torch 2.9 takes every compilation for an export
     B, C, data = problems()
@@ -85,18 +86,7 @@ def test_the_step_is_compiled_once_for_all_layers(trained):
         regions.extend(name for name, _ in graph.named_children() if name.startswith("subgraph"))
         return graph
 
-    with torch.no_grad():
+    with torch.set_grad_enabled(gradients):
         found = torch.compile(net, fullgraph=True, backend=backend)(data.y, data.t)
         assert_close(found.h, net(data.y, data.t).h)
-    assert len(regions) == (not trained and not exporting)
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning:torch")
-def test_inductor_gives_the_eager_gradients():
-    B, C, data = problems(12, 8, 8, count=2, sparsity=2, dtype=torch.float32)
-    net = BranchHull(B, C, num_layers=3, learnable=True)
-    eager, compiled = (
-        torch.autograd.grad(run(data.y, data.t).x.square().sum(), net.schedule.log_rho)
-        for run in (net, torch.compile(net, fullgraph=True))
-    )
-    assert_close(compiled, eager, rtol=1e-3, atol=1e-5)
+    assert len(regions) == (not trained and not gradients and not exporting)

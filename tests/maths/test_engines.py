@@ -196,7 +196,8 @@ def test_without_numba_one_warning_and_the_tensor_engine():
 
 def test_ctrl_c_ends_a_long_batch_and_the_bar_moves():
     errors = script("""
-        import _thread, threading, tqdm
+        import _thread, signal, threading, tqdm
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
         refresh = tqdm.tqdm.refresh
         def interrupt_once_begun(bar, *arguments, **options):
             refresh(bar, *arguments, **options)

@@ -103,6 +103,17 @@ def test_an_old_checkpoint_resumes_at_a_new_rate_until_a_time(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
+def test_a_checkpoint_of_the_second_release_resumes_and_exports(tmp_path):
+    stored = ROOT / "tests/stored/v2/modules"
+    export(stored / "smoke.ckpt", tmp_path / "w.pt")
+    before = torch.load(stored / "smoke.ckpt", weights_only=True)
+    state = ShadingCorrection.pretrained(tmp_path / "w.pt").state_dict()
+    assert all(value.equal(before["state_dict"][f"net.{name}"]) for name, value in state.items())
+    options = [f"--config={stored / 'smoke.yaml'}", f"--ckpt_path={stored / 'smoke.ckpt'}"]
+    options += [f"--trainer.default_root_dir={tmp_path}", "--trainer.max_epochs=3"]
+    assert (before["global_step"], fit("smoke", tmp_path, *options)["global_step"]) == (20, 30)
+
+
 def test_bfloat16_and_the_learning_rate_finder(tmp_path):
     def trainer(**options):
         return Trainer(accelerator="cpu", default_root_dir=tmp_path, logger=False, **options)

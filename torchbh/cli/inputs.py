@@ -47,6 +47,7 @@ class Inputs:
         self.dark: Array | float = arguments.offset or 0.0  # a frame is (C, H, W)
         if arguments.dark and not self.fits_dark:
             self.dark = fields.mean_frame(Path(arguments.dark), self.max_pixels, self.channels)
+        self._mask_header: Any
         self.masks, self._mask_header = (
             self._read_masks(arguments.mask) if arguments.mask else ([], None)
         )
@@ -111,6 +112,10 @@ class Inputs:
     def placed_on(self, page: Page) -> "Inputs":
         """With a NIfTI mask laid out as the volume of this page is."""
         if self._mask_header is None or page.format != "nifti":
+            return self
+        unplaced = np.array_equal(self._mask_header.get_best_affine(), np.eye(4))
+        if unplaced and not np.array_equal(page.native.header.get_best_affine(), np.eye(4)):
+            common.tell(self.arguments.mask, "its affine is the identity, so it is placed by index")
             return self
         own = copy.copy(self)
         own.masks = list(

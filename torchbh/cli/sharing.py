@@ -17,7 +17,8 @@ KEPT_FIELD = ".torchbh-shared"  # in the output folder, for --resume and the oth
 
 def choose(inputs: Inputs, found: groups.Groups, jobs: list[plan.Job]) -> dict[Path, Lighting]:
     """The lighting of each file. Whatever does not fit is refused before anything is written."""
-    arguments, chosen = inputs.arguments, {}
+    arguments = inputs.arguments
+    chosen: dict[Path, Lighting] = {}
     if len(found) > 1 and arguments.shared and not ranks.place()[0]:
         common.tell(arguments.inputs[0], groups.described(found))
     for number, (name, sources) in enumerate(found.items()):
@@ -29,7 +30,7 @@ def choose(inputs: Inputs, found: groups.Groups, jobs: list[plan.Job]) -> dict[P
             lighting = _given(own, arguments.field, name, sources)
             lighting.check_all(sources)
         chosen |= dict.fromkeys(sources, lighting)
-    return chosen  # type: ignore[return-value]
+    return chosen
 
 
 class _Given(Lighting):

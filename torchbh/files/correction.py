@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -52,8 +52,8 @@ def estimate(
         field = layer.estimate(view, white, turned(relative, upright))
     else:
         field = layer.estimate(view, white)
-    parts = (turned(v, as_stored) if isinstance(v, Tensor) else v for v in field)
-    return Light(field._make(parts), dark)
+    parts: list[Any] = [turned(v, as_stored) if isinstance(v, Tensor) else v for v in field]
+    return Light(type(field)(*parts), dark)
 
 
 @torch.inference_mode()

@@ -9,7 +9,7 @@ _PAIR = (
 )
 _DICOM = "DICOM is not supported; convert it to NIfTI with dcm2niix"
 _FITS = "FITS is not supported; save it as a TIFF with Fiji, or with astropy and tifffile"
-_HEADER_SIZES = [size.to_bytes(4, order) for size in (348, 540) for order in ("little", "big")]  # type: ignore[arg-type]
+_HEADER_SIZES = [size.to_bytes(4, order) for size in (348, 540) for order in ("little", "big")]
 
 
 def is_store(folder: Path) -> bool:

@@ -52,8 +52,8 @@ class Problems(NamedTuple):
         return self.y.abs() > 100 * self.eps * self.y.abs().mean(-1, keepdim=True)
 
     def select(self, rows: Tensor) -> "Problems":
-        vectors = (v[rows] for v in (self.y, self.t, self.counted, self.lengths))
-        return Problems(self.B.select(rows), self.C.select(rows), *(*vectors, self.eps))
+        y, t, counted, lengths = (v[rows] for v in (self.y, self.t, self.counted, self.lengths))
+        return Problems(self.B.select(rows), self.C.select(rows), y, t, counted, lengths, self.eps)
 
     def split(self, z: Tensor) -> tuple[Tensor, Tensor]:
         return z[:, : self.K], z[:, self.K :]

@@ -24,7 +24,7 @@ def with_slack(problems: Problems, _: Tensor) -> Solution:
     return _tuned(problems, LAM, problems.t)
 
 
-def without_pinned_rows(problems: Problems, _: Tensor) -> Solution:
+def without_pinned_rows(problems: Problems, z: Tensor) -> Solution:
     """A wrong sign in t pins w at zero, so such rows are easy to find, and to leave out."""
     t = problems.t
     for _ in range(2):

@@ -131,11 +131,9 @@ def _print(rng: Generator, block: Picture, pitch: float, *, white: bool = False)
     large = pitch > _PITCH[0]
     sheet, scale = _sheet(_PITCH[large], int(rng.integers(5))), _PITCH[large] / pitch
     height, width = (min(_SHEET, size * scale) for size in block.shape[:2])
-    left, top = (
-        rng.random() * (_SHEET - width),
-        rng.integers((_SHEET - height) // _PITCH[large] + 1),
-    )
-    box = (left, top * _PITCH[large], left + width, top * _PITCH[large] + height)
+    left = rng.random() * (_SHEET - width)
+    top = int(rng.integers((_SHEET - height) // _PITCH[large] + 1)) * _PITCH[large]
+    box = (left, top, left + width, top + height)
     ink = np.asarray(sheet.resize(block.shape[1::-1], Image.Resampling.BILINEAR, box), "f") / 255
     colour = _colour(rng, 1, 3) if rng.random() < 0.2 else log_uniform(rng, 0.06, 0.4)
     block += ink[..., None] * ((1 if white else colour * block) - block)

@@ -81,7 +81,9 @@ class ShadingCorrection(nn.Module):
             "per_split": bool(per_split),
             "guide_width": guide_width and checks.count("guide_width", guide_width, least=2),
             "projection": projection,
-        } | ({"colour": True} if colour else {})
+        }
+        if colour:
+            self._config["colour"] = True
         self.estimator = FieldEstimator(**self._config, checkpoint=checkpoint)
         self._set_options(per_channel, white, max_gain)
 

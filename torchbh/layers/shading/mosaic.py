@@ -39,7 +39,7 @@ class Grid(NamedTuple):
 
     @property
     def pitch(self) -> Pitch:
-        down, across = ((v[-1] - v[0]) / (len(v) - 1) for v in self[:2])  # type: ignore[index,arg-type]
+        down, across = ((v[-1] - v[0]) / (len(v) - 1) for v in self[:2])
         return down, across
 
     def tiles(self, height: int, width: int) -> Iterator[tuple[slice, slice, list[int]]]:

@@ -48,8 +48,7 @@ class PageCorrection(nn.Module):
         num_layers: The number of ADMM iterations, which may be 0.
 
     Example:
-        >>> page = torch.full((3, 200, 150), 0.8)
-        >>> page[..., 90:] *= 0.5
+        >>> page = 0.8 - 0.4 * torch.ones(3, 200, 150).triu(40)
         >>> bool((PageCorrection.pretrained()(page) - 1).abs().mean() < 0.02)
         True
     """

@@ -80,7 +80,7 @@ def _old_jpeg(page: Any, source: Source) -> Array:
                 break
             image.seek(image.tell() + 1)
         image.tag_v2.pop(274, None)  # or Pillow would turn it upright
-        return np.atleast_3d(image.convert("RGB" if page.samplesperpixel > 1 else "L"))
+        return np.atleast_3d(np.asarray(image.convert("RGB" if page.samplesperpixel > 1 else "L")))
     except (EOFError, OSError, SyntaxError, ValueError) as error:
         raise Refusal(
             "its old-style JPEG coding is not supported; convert it with tiffcp"
@@ -143,6 +143,8 @@ def encode(samples: Array, bits: int, directory: Directory, order: Order) -> lis
             return rows.reshape(-1).data
         return tifffile.TIFF.COMPRESSORS[compression](rows.reshape(-1))
 
+    if count > 1 and directory.number(_PLANAR, 1) not in (1, 2):  # it meant nothing for one sample
+        directory.set(_PLANAR, SHORT, [1])
     planes = np.split(samples, count, -1) if directory.number(_PLANAR) == 2 else [samples]
     if directory.get(_TILE_WIDTH) is None:
         rows = min(directory.number(_ROWS, height) or height, height)

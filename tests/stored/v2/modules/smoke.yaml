@@ -1,0 +1,80 @@
+# lightning.pytorch==2.6.6
+seed_everything: 0
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: auto
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 2
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: 1
+  enable_checkpointing: null
+  enable_progress_bar: null
+  enable_model_summary: null
+  accumulate_grad_batches: 1
+  gradient_clip_val: 1.0
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 1
+  default_root_dir: runs/smoke
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  class_path: train.shading.ShadingTask
+  init_args:
+    grid: 8
+    atoms: 4
+    rho: 0.3
+    lam: 1.0
+    num_layers: 3
+    per_split: true
+    guide_width: 6
+    checkpoint: false
+    start_from: null
+    lr: 0.01
+    guide_lr: 0.01
+data:
+  class_path: train.shading.ShadingData
+  init_args:
+    images: null
+    size: 32
+    unshaded: 0.15
+    masked: 0.12
+    reuse: 3
+    image_share: 1.0
+    cell_share: 0.0
+    unshaded_unsure: null
+    vary: false
+    validation_share: 0.1
+    batch_size: 4
+    batches_per_epoch: 10
+    validation_batches: 2
+    num_workers: 0
+    seed: 0
+config_version: 1
+threads: null
+ckpt_path: null
+weights_only: true
