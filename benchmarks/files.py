@@ -1,4 +1,4 @@
-"""`torchbh correct` on JPEGs: time beside only decoding and encoding them, and peak memory."""
+"""`torchbh correct`: time beside only decoding and encoding JPEGs, and peak memory."""
 
 import functools
 import shutil
@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import tifffile
 from PIL import Image
 
 from benchmarks.timing import fastest, hardware, peak_growth, table
@@ -23,6 +24,28 @@ def folder_of(path: Path, count: int, width: int, height: int) -> Path:
     Image.fromarray(np.asarray(picture) + grain).save(path / "0.jpg", quality=92)
     for number in range(1, count):
         shutil.copy(path / "0.jpg", path / f"{number}.jpg")
+    return path
+
+
+def tile(seed: int, height: int, width: int) -> np.ndarray:
+    """Blotches under a vignette."""
+    down, across = np.ogrid[-1 : 1 : height * 1j, -1 : 1 : width * 1j]
+    small = np.random.default_rng(seed).uniform(800, 1200, (height // 16, width // 16))
+    blotches = np.asarray(Image.fromarray(small.astype("f")).resize((width, height)))
+    return (blotches / (1 + 0.4 * (down**2 + across**2))).astype("u2")
+
+
+def plate(path: Path, count: int) -> Path:
+    path.mkdir()
+    for number in range(count):
+        tifffile.imwrite(path / f"A01_s{number // 2}_w{1 + number % 2}.tif", tile(number, 256, 256))
+    return path
+
+
+def mosaic(path: Path) -> Path:
+    path.mkdir()
+    tiles = [[tile(14 * row + column, 1020, 1000) for column in range(14)] for row in range(14)]
+    tifffile.imwrite(path / "mosaic.tif", np.block(tiles))
     return path
 
 
@@ -47,18 +70,21 @@ def main() -> None:
         start_up = (
             f"from torchbh.cli import main; main({command(folder_of(root / 'tiny', 1, 64, 48))})"
         )
-        folders = {
-            "3 files of 8 megapixels": (folder_of(root / "few", 3, 3264, 2448), 3264 * 2448),
-            "30 files of 8 megapixels": (many, 3264 * 2448),
-            "1 file of 80 megapixels": (folder_of(root / "large", 1, 10320, 7752), 10320 * 7752),
+        commands = {
+            "3 JPEGs of 8 megapixels": command(folder_of(root / "few", 3, 3264, 2448)),
+            "30 of them": command(many),
+            "One of 80 megapixels": command(folder_of(root / "large", 1, 10320, 7752)),
+            "A mosaic of 200 megapixels": [*command(mosaic(root / "mosaic")), "--tiles=auto"],
+            "A plate of 200 files": [*command(plate(root / "small", 200)), "--shared"],
+            "A plate of 2,000 files": [*command(plate(root / "plate", 2000)), "--shared"],
         }
-        rows = []
-        for label, (folder, pixels) in folders.items():
-            peak = peak_growth(start_up, f"main({command(folder)})")
-            rows.append([label, f"{peak / 1e6:.0f}", f"{peak / (12 * pixels):.2f}"])
+        rows = [
+            [label, f"{peak_growth(start_up, f'assert not main({words})') / 1e6:.0f}"]
+            for label, words in commands.items()
+        ]
     print(f"\n{hardware()}\n\n30 JPEGs of 8 megapixels, after start-up: {ours:.1f} s;", end=" ")
     print(f"decoding and encoding alone: {peer:.1f} s; ratio {ours / peer:.2f}\n")
-    print(table(["Folder", "Peak above start-up, MB", "In float32 copies of one image"], rows))
+    print(table(["Folder", "Peak above start-up, MB"], rows))
 
 
 if __name__ == "__main__":

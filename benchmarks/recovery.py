@@ -16,7 +16,7 @@ from benchmarks.timing import hardware, table, typical
 from torchbh.dictionaries import dct, wavelet
 from torchbh.synthetic import recovery_error
 
-TUNING_SEEDS = 10_000  # the rule for `trusted` was fixed on seeds below this
+TUNING_SEEDS = 20_000  # the rule for `trusted` was fixed on seeds below this
 
 
 class Case(NamedTuple):
@@ -145,11 +145,10 @@ def noisy(seed: int, count: int) -> str:
 
 
 def varied(seed: int, count: int = 20) -> tuple[Case, bool, str]:
-    """A batch of any kind, whether it is noisy, and its name. The rule was fixed without the last
-    three kinds of dictionary."""
+    """A batch of any kind, whether it is noisy, and its name."""
     rng = np.random.default_rng([seed, 1])
     kinds = ["gaussian"] * 3 + ["dct", "haar", "unequal", "correlated 0.9", "repeated"]
-    kinds += ["signs", "random dct", "db4"] * (seed >= TUNING_SEEDS)
+    kinds += ["signs", "random dct", "db4"]
     L, columns = int(rng.choice([32, 64, 96, 128])), int(rng.integers(16, 150))
     S = max(1, min(columns // 2, round(L * np.exp(rng.uniform(np.log(0.025), np.log(0.25))))))
     options: dict[str, Any] = {"values": str(rng.choice(["gaussian", "signs", "decades"]))}

@@ -119,3 +119,8 @@ def test_fine_tuning_through_a_classifier_changes_the_layer(workspace, monkeypat
     assert len(re.findall(r"[\d.]+%", capsys.readouterr().out)) == 6
     before, after = (ShadingCorrection.pretrained(v).parameters() for v in (None, "fine-tuned.pt"))
     assert sum(not one.equal(other) for one, other in zip(before, after, strict=True)) > 40
+
+
+def test_the_shadow_leaves_the_page(workspace, monkeypatch, capsys):
+    run("docs/examples/shadow.py", monkeypatch)
+    assert float(capsys.readouterr().out.split()[-1]) < 0.02

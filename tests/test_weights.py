@@ -4,9 +4,9 @@ import torch
 from torch.testing import assert_close
 
 from tests.helpers import ROOT, problems
-from torchbh import BranchHull, FlatField, ShadingCorrection, solve
+from torchbh import BranchHull, FlatField, PageCorrection, ShadingCorrection, solve
 
-SHIPPED = ROOT / "torchbh/shipped/shading-2.pt"
+SHIPPED = ROOT / "torchbh/shipped/shading-3.pt"
 
 
 def test_networks_come_back_from_their_files(tmp_path):
@@ -120,3 +120,21 @@ def test_pickles_and_state_dicts_of_the_second_release_give_what_they_gave():
     assert_close(stored["volume"](gave["image"][:1, None]), gave["volume"], rtol=1e-3, atol=1e-4)
     again = solve(*(gave[k] for k in "yBCt"), lam=1.0, warm_start=stored["solution"])
     assert again.converged.all() and not again.iterations.any()
+
+
+def test_weights_for_colour_are_not_dropped_in_silence():
+    layer, image = ShadingCorrection.pretrained(version=2), torch.rand(1, 40, 40)
+    with pytest.warns(UserWarning, match="colour"):
+        layer.load_state_dict(ShadingCorrection.pretrained().state_dict())
+    assert_close(layer(image), ShadingCorrection.pretrained()(image), rtol=1e-3, atol=1e-4)
+
+
+def test_files_of_version_3_give_what_they_gave():
+    folder = ROOT / "tests/stored/v3"
+    gave = torch.load(folder / "outputs.pt", weights_only=True)
+    found = {
+        "colour": ShadingCorrection.pretrained(folder / "colour.pt")(gave["image"]),
+        "page": PageCorrection.pretrained(folder / "page.pt")(gave["image"]),
+        "groups": FlatField.load(folder / "groups.tif").field,
+    }
+    assert_close(found, {name: gave[name] for name in found}, rtol=1e-3, atol=1e-4)

@@ -9,11 +9,13 @@ import subprocess
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import imagecodecs
 import numpy as np
 import skimage.data
 import torch
+from lightning.pytorch import Trainer
 from PIL import Image
 from scipy import ndimage
 
@@ -21,6 +23,7 @@ import torchbh
 from benchmarks.timing import fastest, hardware, peak_growth, table
 from torchbh.cli import main as command
 from torchbh.synthetic.scenes import Picture
+from train.page import PageData, PageTask
 
 Method = Callable[[Picture], Picture]
 
@@ -111,14 +114,27 @@ def folder_of_photographs() -> str:
     return f"12 JPEGs: {ours:.1f} s, {ours / plain:.1f} times their coding; {peak / 1e6:.0f} MB"
 
 
+def without_program(steps: int = 300) -> torchbh.PageCorrection:
+    """The shipped guide with no ADMM iterations, and then trained to do without them."""
+    task = PageTask(num_layers=0, guide_lr=0.001)
+    task.net.load_state_dict(torchbh.PageCorrection.pretrained().state_dict(), strict=False)
+    quiet: dict[str, Any] = {"logger": False, "enable_checkpointing": False}
+    trainer = Trainer(max_epochs=1, limit_val_batches=0, gradient_clip_val=1.0, **quiet)
+    with torch.enable_grad():
+        trainer.fit(task, PageData(batch_size=8, batches_per_epoch=steps, seed=2))
+    return task.net
+
+
 @torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["real", "tones", "words", "speed"])
     parser.add_argument("--pages", type=Path)
     parser.add_argument("--weights", help="a weights file; by default the shipped one")
+    parser.add_argument("--ablation", action="store_true", help="without the unrolled program")
     arguments = parser.parse_args()
-    ours = by(torchbh.PageCorrection.pretrained(arguments.weights))
+    layer = torchbh.PageCorrection.pretrained(arguments.weights)
+    ours = by(without_program() if arguments.ablation else layer)
     methods: dict[str, Method] = {"Uncorrected": np.asarray, "A closing": by_closing, "Ours": ours}
     shaded = sorted(arguments.pages.glob("*-shaded.png")) if arguments.pages else []
     print(hardware())

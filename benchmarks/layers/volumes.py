@@ -58,7 +58,7 @@ def on_scans(scans: list[Picture], layer: torchbh.VolumeCorrection) -> str:
     methods: dict[str, Callable[[Picture], Picture]] = {
         "Uncorrected": np.ones_like,
         "Ours": lambda v: layer.field(torch.from_numpy(v)[None])[0].numpy(),
-        **{f"N4, {n} levels": lambda v, n=n: n4(v, v > 0, n, shrink=2) for n in (3, 4, 5)},
+        **{f"N4, {n} levels": lambda v, n=n: n4(v, v > 0, n, shrink=1) for n in (3, 4, 5)},
     }
     evened = ([(v / method(v))[inside] for v in scans] for method in methods.values())
     return table(list(methods), [[f"{np.log(one / other).std():.3f}" for one, other in evened]])

@@ -1,5 +1,7 @@
 """Volumes, in Python and from the command line."""
 
+import copy
+
 import nibabel
 import numpy as np
 import pytest
@@ -97,3 +99,12 @@ def test_a_tiffs_z_axis_is_a_volume(torchbh):
     assert error(fields[:, 0]) < 0.04 and error(fields[::-1, 1].copy()) < 0.04
     tifffile.imwrite("t.tif", stack[:, 0], imagej=True, metadata={"axes": "TYX"})
     assert "no z axis" in torchbh("correct t.tif -o u.tif --volume")[2][0]
+
+
+def test_rounds_go_with_the_weights():
+    new, old = VolumeCorrection.pretrained(), VolumeCorrection.pretrained(version=1)
+    expected, state = new(VOLUME), copy.deepcopy(new.state_dict())
+    new.load_state_dict(old.state_dict())
+    torch.testing.assert_close(new(VOLUME), old(VOLUME), rtol=1e-3, atol=1e-4)
+    new.load_state_dict(state)
+    assert (new.rounds, old.rounds) == (3, 1) and new(VOLUME).equal(expected)

@@ -14,9 +14,10 @@ from torchbh.plumbing.progress import Progress, progress_bar
 from torchbh.recovery.fit import FULLEST, refined
 from torchbh.recovery.problem import Problems, with_unit_columns
 from torchbh.recovery.starts import STARTS
-from torchbh.recovery.verdict import CAUSES, Doubt, Verdict, judge
+from torchbh.recovery.verdict import CAUSES, EXACT, Doubt, Verdict, judge
 from torchbh.solution import ConvergenceWarning, Recovery
 
+FAINT = 3e-4  # noise this faint may be an exact fit that was not reached, so the search goes on
 CHUNK_FLOATS = 2**24  # for the Jacobians of the problems that are worked on together
 
 
@@ -92,7 +93,8 @@ def _search(problems: Problems, finite: Tensor, bar: Progress | None) -> Verdict
             # Of two fits that describe y about as briefly, the trusted one is taken.
             better = (found.cost - 5 * (found.doubt == Doubt.NONE) < so_far.cost).nonzero()[:, 0]
             put(best, rows[better], take(found, better))
-            rows = rows[best.doubt[rows] != Doubt.NONE.value]
+            faint = (best.noise > EXACT * problems.eps) & (best.noise < FAINT)
+            rows = rows[((best.doubt != Doubt.NONE.value) | faint)[rows]]
         if bar is not None and len(chunk):
             bar.finished(int(chunk[-1]) + 1)
     return best

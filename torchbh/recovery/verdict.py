@@ -71,12 +71,11 @@ def judge(fit: Linearised, noise: Noise) -> Verdict:
     allowed = (NOISE_FOR_EACH * inliers.sum(-1) / entries).clamp(max=MOST_NOISE)
     explained = (level <= allowed) & (exact | ~_looks_like_signal(fit, noise, outliers))
     explained &= outliers.sum(-1) <= MOST_OUTLIERS * problems.informative.sum(-1)
+    determined = (frailty <= MOST_ERROR) & (error <= 2 * MOST_ERROR)
+    determined &= ~_unchecked(fit, outliers) & ~_could_swap(fit)
     doubt = torch.full_like(entries, Doubt.NONE.value)
     for cause, cleared in (
-        (
-            Doubt.UNDETERMINED,
-            (frailty <= MOST_ERROR) & ~_unchecked(fit, outliers) & ~_could_swap(fit),
-        ),
+        (Doubt.UNDETERMINED, determined),
         (Doubt.FEW, _distinct(problems, inliers) >= needed),
         (Doubt.UNEXPLAINED, explained | (_distinct(problems, problems.informative) < 6)),
     ):

@@ -14,7 +14,7 @@ from torchbh.plumbing import checks, weights
 from torchbh.plumbing.devices import like_forward, no_autocast
 
 PAPER = 0.9  # the quantile of an evened page that is taken for its paper
-NEWEST_WEIGHTS = 2
+NEWEST_WEIGHTS = 3
 
 
 class ShadingCorrection(nn.Module):

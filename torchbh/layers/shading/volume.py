@@ -1,5 +1,7 @@
 """One smooth field through a volume, from what the image layer finds in its slices."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -14,12 +16,14 @@ from torchbh.layers.shading.field import (
 from torchbh.layers.shading.image import ShadingCorrection
 from torchbh.maths import splines
 from torchbh.maths.resampling import tents
-from torchbh.plumbing import weights
+from torchbh.plumbing import checks, weights
 from torchbh.plumbing.devices import like_forward, no_autocast
 
 SLICES = 16  # along each axis
 KNOTS = 7
 STIFFNESS = 1e-5
+OVERSHOOT = 2.0  # of later rounds, as the layer takes off only a part of what it sees
+FAINT = 0.05  # a spread of the log field below which further rounds would only chase anatomy
 _SPACE = (-3, -2, -1)
 
 
@@ -27,6 +31,7 @@ class VolumeCorrection(nn.Module):
     """Remove a smooth gain, such as an MRI coil's, from volumes of shape (..., C, D, H, W).
 
     Each channel gets a field of its own. It has the parameters of the image layer that it holds.
+    With several `rounds`, each works on what those before it left, which a strong field needs.
 
     Example:
         >>> ramp = torch.linspace(0.6, 1.0, 40).expand(1, 24, 32, 40)
@@ -35,23 +40,22 @@ class VolumeCorrection(nn.Module):
         True
     """
 
-    def __init__(self, layer: ShadingCorrection) -> None:
+    rounds = 1  # pickles from before it lack it
+
+    def __init__(self, layer: ShadingCorrection, *, rounds: int = 1) -> None:
         super().__init__()
         if not isinstance(layer, ShadingCorrection):
             raise TypeError(f"layer must be a ShadingCorrection, got {type(layer).__name__}")
-        self.layer = layer
+        self.layer, self.rounds = layer, checks.count("rounds", rounds)
 
     @classmethod
     def pretrained(
         cls, path: weights.PathLike | None = None, *, version: int | None = None
     ) -> "VolumeCorrection":
-        """Around the image layer in `path`, or the shipped one of a `version`.
-
-        The default is version 1. The second holds back where one picture is in doubt, whereas
-        here the errors of many slices cancel.
-        """
-        version = 1 if path is None and version is None else version
-        return cls(ShadingCorrection.pretrained(path, version=version))
+        """Around the image layer in `path`, or the shipped one of a `version`, by default the
+        newest. From version 3 on it takes three rounds."""
+        layer = ShadingCorrection.pretrained(path, version=version)
+        return cls(layer, rounds=3 if path is None and version not in (1, 2) else 1)
 
     def forward(
         self, volumes: Tensor, mask: Tensor | None = None, *, offset: float = 0.0
@@ -88,18 +92,32 @@ class VolumeCorrection(nn.Module):
             lit, coverage = (
                 splines.along_axes(v.unflatten(-2, space[:2]), cube) for v in whole[:2]
             )
-            with torch.no_grad():
-                counted = coverage if mask is not None else coverage * _foreground(lit)
-            lit = lit * counted / coverage.clamp(min=1e-6)
-            coefficients = self._fit(lit, counted)
+            coefficients = lit.new_zeros(*lit.shape[:-3], KNOTS, KNOTS, KNOTS)
 
             def at(*sizes: int) -> Tensor:
-                return splines.along_axes(
-                    coefficients, [splines.basis(v, KNOTS, lit) for v in sizes]
-                )
+                bases = [splines.basis(size, KNOTS, lit) for size in sizes]
+                return splines.along_axes(coefficients, bases)
 
-            gain = mean_keeping_gain(lit, at(side, side, side).exp(), _SPACE)
+            for number in range(self.rounds):
+                log = at(side, side, side)
+                left = lit / log.exp()
+                with torch.no_grad():
+                    counted = coverage if mask is not None else coverage * _foreground(left)
+                counts = counted / coverage.clamp(min=1e-6)
+                share = OVERSHOOT * _boldness(log, counted) if number else 1.0
+                coefficients = coefficients + share * self._fit(left * counts, counted)
+
+            gain = mean_keeping_gain(lit * counts, at(side, side, side).exp(), _SPACE)
             return at(space[0], n, n) + gain.log()
+
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *_: Any) -> None:  # type: ignore[override]
+        if self.rounds > 1:  # they suit the weights, so they go with them
+            state[f"{prefix}rounds"] = torch.tensor(self.rounds, device="cpu")
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if any(name.startswith(prefix) for name in state):
+            self.rounds = int(state.pop(f"{prefix}rounds", 1))
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _fit(self, lit: Tensor, counted: Tensor) -> Tensor:
         """Spline coefficients of the log field that agrees best with every slice's own.
@@ -138,6 +156,14 @@ class VolumeCorrection(nn.Module):
             target = target + coefficients(weight * found).sum(-2)
         solved = splines.fitted(matrix, target.unsqueeze(-1))[..., 0]
         return solved.unflatten(-1, (KNOTS,) * 3).to(lit.dtype)
+
+
+def _boldness(log: Tensor, counted: Tensor) -> Tensor:
+    """Near 1 if the field so far is strong, and near 0 if it is faint."""
+    weight = counted / counted.sum(_SPACE, keepdim=True).clamp(min=1e-9)
+    centred = log - (weight * log).sum(_SPACE, keepdim=True)
+    variance = (weight * centred.square()).sum(_SPACE, keepdim=True)
+    return variance / (variance + FAINT**2)
 
 
 def _foreground(lit: Tensor) -> Tensor:
