@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from benchmarks.maths import calibration
-from benchmarks.recovery import draw, least_squares
+from benchmarks.recovery import draw, least_squares, varied
 from tests.accelerator import DEVICE, accelerator
 from tests.helpers import HARD, problems
 from torchbh import ConvergenceWarning, recover
@@ -57,6 +57,13 @@ def test_hopeless_problems_are_not_trusted(options, cause):
     with pytest.warns(ConvergenceWarning, match=cause) as caught:
         fit = recover(*draw(1, 3, **options)[:4])
     assert not fit.trusted.any() and [v.filename for v in caught] == [__file__]
+
+
+def test_many_faint_entries_do_not_pass_for_noise():
+    case, is_noisy, _ = varied(20_196)
+    with pytest.warns(ConvergenceWarning, match="no sparse pair"):
+        fit = recover(*case[:4])
+    assert not is_noisy and fit.trusted.sum() > 10 and case.errors(fit)[fit.trusted].max() < 1e-9
 
 
 def test_masks_shapes_and_a_bad_problem():

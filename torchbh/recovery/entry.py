@@ -87,9 +87,7 @@ def _search(problems: Problems, finite: Tensor, bar: Progress | None) -> Verdict
             if not len(rows):
                 break
             these, so_far = problems.select(rows), take(best, rows)
-            rough = start(these, so_far.z)
-            z = torch.cat([rough.h, rough.m], -1).double().nan_to_num(0, 0, 0)
-            found = judge(*refined(these, z))
+            found = judge(*refined(these, start(these, so_far.z)))
             # Of two fits that describe y about as briefly, the trusted one is taken.
             better = (found.cost - 5 * (found.doubt == Doubt.NONE) < so_far.cost).nonzero()[:, 0]
             put(best, rows[better], take(found, better))

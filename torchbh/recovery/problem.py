@@ -69,19 +69,24 @@ class Problems(NamedTuple):
 
 def with_unit_columns(name: str, A: Linear, lengths: Tensor) -> tuple[Dictionary, Tensor]:
     """And what they were divided by."""
-    lengths = torch.where(lengths > 0, lengths, 1)
-    if isinstance(A, Tensor):
-        A = A / lengths.unsqueeze(-2)
-        return Dictionary(A, A * A), lengths
-    if isinstance(A, Blocks):
-        blocks = A.matrices / A.split(lengths, 1).clamp(min=1e-300).unsqueeze(-2)
-        return Dictionary(A.holding(blocks), A.holding(blocks * blocks)), lengths
     if maps.is_opaque(A):
         raise ValueError(
             f"recover needs the entries of {name}, which is too large to write out; "
             "give it as_sparse(), or use solve"
         )
+    lengths = torch.where(lengths > 0, lengths, 1)
+    return divided(A, lengths), lengths
+
+
+def divided(A: Linear, lengths: Tensor) -> Dictionary:
+    if isinstance(A, Tensor):
+        A = A / lengths.unsqueeze(-2)
+        return Dictionary(A, A * A)
+    if isinstance(A, Blocks):
+        blocks = A.matrices / A.split(lengths, 1).clamp(min=1e-300).unsqueeze(-2)
+        return Dictionary(A.holding(blocks), A.holding(blocks * blocks))
     held = maps.entries(A, lengths)
     values = held.values / lengths[held.columns]
-    parts = (Sparse(held.rows, held.columns, v, held.shape) for v in (values, values * values))
-    return Dictionary(*parts), lengths
+    return Dictionary(
+        *(Sparse(held.rows, held.columns, v, held.shape) for v in (values, values**2))
+    )

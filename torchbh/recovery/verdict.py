@@ -15,7 +15,9 @@ MOST_NOISE, MOST_OUTLIERS, MOST_ERROR = 0.3, 0.25, 0.15
 NOISE_FOR_EACH = 0.017  # measurement per entry: with few, a wrong pair fits that well too
 HIDDEN = 2.5  # standard errors: an entry this large may have been missed
 FAINTEST = 1e-6  # noise that a pair must be able to stand, even if there is none
-MISFIT_EVIDENCE = 1.0  # in nats
+CROWDED = 6  # measurements for each entry: with fewer, missed entries pass for noise more easily
+FAINT, MANY_FAINT = 10, 4  # so many entries, under so many standard errors, suggest fainter ones
+DOUBT_GIVEN, PROOF_ASKED = 1.0, 3.0  # in nats, that the residual is noise; the second if crowded
 
 
 class Doubt(enum.IntEnum):
@@ -69,7 +71,14 @@ def judge(fit: Linearised, noise: Noise) -> Verdict:
 
     needed = torch.where(exact, 1.5 * entries + 3, 3.0 * entries + 12)
     allowed = (NOISE_FOR_EACH * inliers.sum(-1) / entries).clamp(max=MOST_NOISE)
-    explained = (level <= allowed) & (exact | ~_looks_like_signal(fit, noise, outliers))
+    evidence = _evidence_of_noise(fit, noise)
+    faint = (fit.support & (z.abs() < FAINT * errors)).sum(-1)
+    is_noise = torch.where(
+        inliers.sum(-1) < CROWDED * entries,
+        (evidence > PROOF_ASKED) & (faint < MANY_FAINT),
+        evidence > -DOUBT_GIVEN,
+    )
+    explained = (level <= allowed) & (exact | is_noise)
     explained &= outliers.sum(-1) <= MOST_OUTLIERS * problems.informative.sum(-1)
     determined = (frailty <= MOST_ERROR) & (error <= 2 * MOST_ERROR)
     determined &= ~_unchecked(fit, outliers) & ~_could_swap(fit)
@@ -110,16 +119,15 @@ def _within_reason(problems: Problems, z: Tensor, hidden: Tensor) -> Tensor:
     return hidden.minimum(torch.cat(peaks, -1) * problems.lengths)
 
 
-def _looks_like_signal(fit: Linearised, noise: Noise, outliers: Tensor) -> Tensor:
+def _evidence_of_noise(fit: Linearised, noise: Noise) -> Tensor:
     """Entries missing from h leave a residual that goes as |x|, and those from m one as |w|.
-    Noise of either kind goes otherwise."""
+    Noise of either kind goes otherwise. This is the log of the ratio of their likelihoods."""
     w, x = (v.square() / v.square().mean(-1, keepdim=True) for v in (fit.w, fit.x))
     mixtures = [(share * w + (1 - share) * x).sqrt() for share in (0.02, 0.2, 0.5, 0.8, 0.98)]
     misfit = fit.residual.abs() / (1 - fit.leverage).clamp(min=1e-4).sqrt()
-    costs = spreads(fit.problems, misfit, fit.leverage, torch.stack([noise.deviation, *mixtures]))[
-        1
-    ]
-    return costs[1:].amin(0) < costs[0] - MISFIT_EVIDENCE
+    shapes = torch.stack([noise.deviation, *mixtures])
+    _, costs = spreads(fit.problems, misfit, fit.leverage, shapes)
+    return costs[1:].amin(0) - costs[0]
 
 
 def _unchecked(fit: Linearised, outliers: Tensor) -> Tensor:

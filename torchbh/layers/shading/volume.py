@@ -110,7 +110,7 @@ class VolumeCorrection(nn.Module):
             gain = mean_keeping_gain(lit * counts, at(side, side, side).exp(), _SPACE)
             return at(space[0], n, n) + gain.log()
 
-    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *_: Any) -> None:  # type: ignore[override]
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *_: Any) -> None:
         if self.rounds > 1:  # they suit the weights, so they go with them
             state[f"{prefix}rounds"] = torch.tensor(self.rounds, device="cpu")
 
