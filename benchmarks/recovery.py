@@ -16,7 +16,7 @@ from benchmarks.timing import hardware, table, typical
 from torchbh.dictionaries import dct, wavelet
 from torchbh.synthetic import recovery_error
 
-TUNING_SEEDS = 20_000  # the rule for `trusted` was fixed on seeds below this
+TUNING_SEEDS = 40_000  # the rule for `trusted` was fixed on seeds below this
 
 
 class Case(NamedTuple):

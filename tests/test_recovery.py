@@ -66,6 +66,13 @@ def test_many_faint_entries_do_not_pass_for_noise():
     assert not is_noisy and fit.trusted.sum() > 10 and case.errors(fit)[fit.trusted].max() < 1e-9
 
 
+def test_copies_of_a_column_that_cancel_are_not_trusted():
+    case = varied(30_243)[0]
+    with pytest.warns(ConvergenceWarning, match="repeated columns"):
+        fit = recover(*case[:4])
+    assert not (fit.trusted & (case.errors(fit) > 1e-9)).any()
+
+
 def test_masks_shapes_and_a_bad_problem():
     B, C, data = problems(dtype=torch.float32)
     y, mask = data.y.clone(), torch.arange(60) > 4

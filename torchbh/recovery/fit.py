@@ -20,6 +20,7 @@ FLOORS = (1e3, 1.5, 0.4, 0.1, 0.02, 4e-3, 5e-4)
 OUTLYING = 4.5  # standard deviations
 BULK, BULK_DEVIATIONS = 0.7, 1.036  # a quantile of |residual| that outliers do not reach
 FULLEST = 0.5  # the most entries, as a share of the measurements
+RIDGE = 1e-13  # on a diagonal of ones
 # Each round of the search: the least significance that stays, and how many entries then join
 # whatever theirs. None stands for the level that chance does not reach.
 SEARCH = (
@@ -65,13 +66,14 @@ class Linearised:
         free = torch.where(self.index < problems.K, 1, -1) * z.gather(-1, self.index)
         free = torch.nn.functional.normalize(torch.where(used, free / scale, 0), eps=1e-300)
         H = (J @ J.mT).addcmul_(free[..., None], free[:, None])
-        H.diagonal(dim1=-2, dim2=-1).add_(torch.where(used, 1e-13, 1))
+        H.diagonal(dim1=-2, dim2=-1).add_(torch.where(used, RIDGE, 1))
         lower, info = torch.linalg.cholesky_ex(H)
         identity = torch.eye(H.shape[-1], dtype=H.dtype, device=H.device)
         inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
         inverse = torch.where(info[:, None, None] == 0, inverse, torch.nan)
         self.basis = inverse @ J  # orthonormal rows that span those of J
         self.spread = inverse * scale[:, None]  # the covariance is `spread^T spread`
+        self.singular = inverse.square().sum((1, 2)) > 0.01 / RIDGE
         self.leverage = self.basis.square().sum(1).clamp(max=1)
 
     def stepped(self) -> Tensor:
