@@ -71,7 +71,7 @@ def main() -> None:
             counts[method, row, column] = (errors[method] < close).sum()
         misled += int((fit.trusted.cpu() & (errors[0] > 1e-6)).sum())
 
-    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    figure = Figure(figsize=(6.4, 4.6), layout="constrained")
     axes = figure.subplots()
     mesh = axes.pcolormesh(Ls, Ns, counts[0] / TRIALS, cmap="gray", vmin=0, vmax=1)
     for (name, (_, colour)), found in zip(METHODS.items(), counts, strict=True):
@@ -80,7 +80,7 @@ def main() -> None:
     line = [torchbh.sample_bound(N // 20, N // 20, N, N) for N in Ns]
     axes.plot(line, Ns, "r--", label=r"The paper's $0.25\,(S_1 + S_2) \log^2(K + N)$")
     axes.set(xlabel="measurements L", ylabel="K = N = 20 S", xlim=(Ls[0] - 2, Ls[-1] + 2))
-    axes.legend(loc="upper left", fontsize=8)
+    figure.legend(loc="outside lower center", ncols=2, fontsize=8, frameon=False)
     figure.colorbar(mesh, label="share that recover finds to 1e-10")
     figure.savefig(path := arguments.output / "beyond.png", dpi=110)
     print(table(list(METHODS), [counts.sum((1, 2))]))

@@ -114,6 +114,7 @@ def test_a_checkpoint_of_the_second_release_resumes_and_exports(tmp_path):
     assert (before["global_step"], fit("smoke", tmp_path, *options)["global_step"]) == (20, 30)
 
 
+@pytest.mark.filterwarnings("ignore")
 def test_bfloat16_and_the_learning_rate_finder(tmp_path):
     def trainer(**options):
         return Trainer(accelerator="cpu", default_root_dir=tmp_path, logger=False, **options)
