@@ -139,12 +139,11 @@ def test_bad_input_is_named(layer, image):
         layer(image, torch.ones(5, 5, dtype=torch.bool))
 
 
-def test_the_library_loads_neither_lightning_nor_torchvision():
+def test_the_library_loads_nothing_slow_that_it_can_do_without():
     names = "torchbh.solve, torchbh.BranchHull, torchbh.ShadingCorrection.pretrained()"
-    done = python("-c", f"import sys, torchbh; {names}; print(*sys.modules)")
-    assert "torch" in done.stdout.split() and not {"lightning", "torchvision"} & {
-        *done.stdout.split()
-    }
+    done = python("-c", f"import sys, torchbh.files.mosaics; {names}; print(*sys.modules)")
+    loaded = set(done.stdout.split())
+    assert "torch" in loaded and not {"lightning", "torchvision", "torch._dynamo"} & loaded
 
 
 def test_the_dct_recipe_gives_two_levels():

@@ -219,11 +219,9 @@ def _divide_inks(
 
 def _clip(found: Array, before: Array, low: float, high: Array | float) -> int:
     """In place. Returns how many lost something: a value that was saturated has no more to lose."""
-    beyond = np.flatnonzero((found > high) | (found < low))
-    old = before.reshape(-1)[beyond]
-    top = np.broadcast_to(high, before.shape).reshape(-1)[beyond] if np.ndim(high) else high
+    harmed = ((found > high) | (found < low)) & (before > low) & (before < high)
     found.clip(low, high, out=found)
-    return int(((old > low) & (old < top)).sum())
+    return int(np.count_nonzero(harmed))
 
 
 def _keep_special_values(page: Page, result: Page, rows: slice) -> None:

@@ -12,6 +12,8 @@ from torchbh.layers.shading import mosaic
 from torchbh.layers.shading.image import ShadingCorrection
 from torchbh.layers.shading.survey import Survey, check_counted
 
+_MOST_TILES = 64  # along a side, for a note. A finer grid is a screen's, a weave's or JPEG's.
+
 
 @torch.inference_mode()
 def grid_of(page: Page, dark: Array | float, pitch: mosaic.Pitch | None) -> mosaic.Grid:
@@ -44,7 +46,7 @@ def striking_pitch(page: Page, dark: Array | float) -> mosaic.Pitch | None:
     """That of a grid that spoils the page, as it is shown."""
     rows, columns = _lines(page, dark, thinning=4)
     grid, size = mosaic.find_grid(rows, columns), page.pixels.shape[:2]
-    if grid.score < mosaic.CERTAIN:
+    if grid.score < mosaic.CERTAIN or max(len(grid.down), len(grid.across)) > _MOST_TILES:
         return None
     brightness = reduction.view(page, None, dark, per_channel=False, side=1024).brightness[0]
     if not mosaic.is_striking(grid, brightness, *size):
@@ -56,7 +58,7 @@ def _lines(page: Page, dark: Array | float, thinning: int = 1) -> tuple[Array, A
     """Only large pages are thinned further."""
     down, across = (v * (thinning if v > 2 else 1) for v in mosaic.strides(*page.pixels.shape[:2]))
     rows, columns = (
-        dataclasses.replace(page, pixels=part).light().mean(-1, np.float32) - np.mean(dark)
+        np.einsum("hwc->hw", dataclasses.replace(page, pixels=part).light().astype("f"))
         for part in (page.pixels[::down], page.pixels[:, ::across])
     )
-    return rows, columns
+    return rows / page.lights - np.mean(dark), columns / page.lights - np.mean(dark)

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torchbh.files.page import Array, Page
 from torchbh.layers.shading.field import SmoothField
 from torchbh.layers.shading.mosaic import TiledField
 from torchbh.layers.shading.page import PageField
 from torchbh.maths.morphology import closed
-from torchbh.maths.resampling import resize
+from torchbh.maths.resampling import resize, tents
 
 Field = SmoothField | TiledField | PageField | Tensor  # a tensor is (channels, H, W)
 Strips = Iterator[tuple[slice, Tensor]]
@@ -58,12 +59,13 @@ def _sharpened(field: PageField, page: Page, dark: Array | float, step: int) -> 
     """`PageField.on`, with the closing taken only where the bounds part."""
     (height, width), side = page.pixels.shape[:2], field.low.shape[-1]
     window, parted = field.window(height, width), (field.high > field.low).any(0).cpu()
-    low, high = (
-        _interleaved(resize(v, min(side, height), width), len(v)) for v in (field.low, field.high)
-    )
-    place = (torch.arange(height, device=low.device) + 0.5) * (len(low) / height) - 0.5
-    above = place.clamp_(0, len(low) - 1).long()
-    below, share = (above + 1).clamp(max=len(low) - 1), (place - above)[:, None, None]
+    low, high = (_widened(v, min(side, height), width) for v in (field.low, field.high))
+    down = tents(height, len(low), low)
+
+    def between(values: Tensor, rows: slice) -> Tensor:
+        start, stop = (edge * len(values) // height for edge in (rows.start, rows.stop))
+        near = slice(max(0, start - 1), stop + 2)
+        return torch.tensordot(down[rows, near], values[near], 1)
 
     for band in _slices(0, height, _BAND):
         near = parted[max(0, band.start * side // height - 2) : band.stop * side // height + 3]
@@ -73,12 +75,18 @@ def _sharpened(field: PageField, page: Page, dark: Array | float, step: int) -> 
         )
         paper = _closing(page, dark, band, columns, window).to(low.device)
         for rows in _slices(band.start, band.stop, step):
-            strip = low[above[rows]].lerp_(low[below[rows]], share[rows])
-            most = high[above[rows], columns].lerp_(high[below[rows], columns], share[rows])
+            strip, most = between(low, rows), between(high[:, columns], rows)
             own = paper[rows.start - band.start : rows.stop - band.start].float()
             own = (own - (0 if isinstance(dark, np.ndarray) else dark)).div_(field.white)
             strip[:, columns].clamp_(min=own.clamp_(max=most))
             yield rows, strip
+
+
+def _widened(planes: Tensor, height: int, width: int) -> Tensor:
+    """`resize`, interleaved. Its products are slow on a wide page."""
+    planes = resize(planes, height, min(width, planes.shape[-1]))[None]
+    planes = planes.contiguous(memory_format=torch.channels_last)
+    return F.interpolate(planes, (height, width), mode="bilinear")[0].movedim(0, -1).contiguous()
 
 
 def _closing(

@@ -12,7 +12,6 @@ from torchbh.operators.base import cholesky
 from torchbh.plumbing.devices import has_float64
 
 
-@torch.compiler.assume_constant_result
 def fitting_dtype(device: torch.device) -> torch.dtype:
     """For normal equations, which TF32's rounding of float32 products would leave indefinite."""
     return torch.float64 if has_float64(device) else torch.float32

@@ -15,6 +15,8 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 def has_float64(device: torch.device) -> bool:
     """MPS has not."""
+    if torch.compiler.is_compiling():  # where a tensor that cannot be made ends the trace
+        return device.type != "mps"
     try:
         torch.empty(1, dtype=torch.float64, device=device)
     except (RuntimeError, TypeError):
