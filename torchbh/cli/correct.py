@@ -3,6 +3,7 @@
 import argparse
 import collections
 import contextlib
+import functools
 import itertools
 import shutil
 import signal
@@ -46,16 +47,13 @@ def run(arguments: argparse.Namespace) -> int:
     # files may be long stacks: alone, and in this thread, they stay lean and can be interrupted.
     photos = [job for job in mine if images.named_format(job.source) == "jpeg"]
     others = [job for job in mine if images.named_format(job.source) != "jpeg"]
-    pool = ThreadPoolExecutor(2)
-    try:
+    with _two_workers(share_threads=len(photos) > 1) as pool:
         outcomes = itertools.chain(
             pool.map(corrector.attempt, photos), map(corrector.attempt, others)
         )
         counts = collections.Counter(
             tqdm(outcomes, total=len(mine), unit="file", disable=hidden or None)
         )
-    finally:
-        pool.shutdown(cancel_futures=True)
     if table is not None:
         table.write()
 
@@ -68,6 +66,21 @@ def run(arguments: argparse.Namespace) -> int:
         ranks.meet("done")
         signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the work is done: exit with its own code
     return 1 if counts["failed"] else 0
+
+
+@contextlib.contextmanager
+def _two_workers(*, share_threads: bool) -> Iterator[ThreadPoolExecutor]:
+    """If each took all of torch's threads, they would only wait for one another."""
+    with contextlib.ExitStack() as stack:
+        start = None
+        if share_threads:
+            import torch
+
+            stack.callback(torch.set_num_threads, threads := torch.get_num_threads())
+            start = functools.partial(torch.set_num_threads, max(1, threads // 2))
+        pool = ThreadPoolExecutor(2, initializer=start)
+        stack.callback(pool.shutdown, cancel_futures=True)
+        yield pool
 
 
 def _refuse_contradictions(arguments: argparse.Namespace) -> None:

@@ -135,7 +135,7 @@ def divide(
         elif page.premultiplied:
             clipped += _clip(found, before, low, page.pixels[rows, :, page.colours, None])
         elif found.max() > high or (may_sink and found.min() < low):
-            lost += float(np.maximum(found - high, 0).sum())
+            lost += float(torch.from_numpy(found).sub(float(high)).clamp_(min=0).sum())
             clipped += _clip(found, before, low, min(high, 2**62))  # 2^63 - 1 would round up
         result.pixels[rows, :, : page.colours] = found
         _keep_special_values(page, result, rows)

@@ -12,7 +12,7 @@ from torchbh.layers.shading.field import SmoothField
 from torchbh.layers.shading.mosaic import TiledField
 from torchbh.layers.shading.page import PageField
 from torchbh.maths.morphology import closed
-from torchbh.maths.resampling import resize, tents
+from torchbh.maths.resampling import resize
 
 Field = SmoothField | TiledField | PageField | Tensor  # a tensor is (channels, H, W)
 Strips = Iterator[tuple[slice, Tensor]]
@@ -59,34 +59,38 @@ def _sharpened(field: PageField, page: Page, dark: Array | float, step: int) -> 
     """`PageField.on`, with the closing taken only where the bounds part."""
     (height, width), side = page.pixels.shape[:2], field.low.shape[-1]
     window, parted = field.window(height, width), (field.high > field.low).any(0).cpu()
-    low, high = (_widened(v, min(side, height), width) for v in (field.low, field.high))
-    down = tents(height, len(low), low)
-
-    def between(values: Tensor, rows: slice) -> Tensor:
-        start, stop = (edge * len(values) // height for edge in (rows.start, rows.stop))
-        near = slice(max(0, start - 1), stop + 2)
-        return torch.tensordot(down[rows, near], values[near], 1)
+    small = min(side, height), min(side, width)
+    bounds = [_interleaved(resize(v, *small), len(v)) for v in (field.low, field.high)]
+    coarse, fine = (torch.arange(n).to(field.low) for n in (small[0], height))
+    places = ((fine + 0.5) * (small[0] / height) - 0.5).clamp_(0, small[0] - 1)
 
     for band in _slices(0, height, _BAND):
-        near = parted[max(0, band.start * side // height - 2) : band.stop * side // height + 3]
-        used = near.any(0).nonzero()[:, 0].tolist() or [0]
-        columns = slice(
-            max(0, (used[0] - 2) * width // side), min(width, (used[-1] + 3) * width // side + 1)
-        )
-        paper = _closing(page, dark, band, columns, window).to(low.device)
+        used = parted[_around(band, height, side)].any(0).nonzero()[:, 0].tolist() or [0]
+        columns = _around(slice(used[0], used[-1] + 1), side, width, width // side * 2 + 2)
+        near = _around(band, height, small[0])
+        low, high = (_widened(v[near], width) for v in bounds)
+        high, paper = high[:, columns].contiguous(), _closing(page, dark, band, columns, window)
         for rows in _slices(band.start, band.stop, step):
-            strip, most = between(low, rows), between(high[:, columns], rows)
-            own = paper[rows.start - band.start : rows.stop - band.start].float()
-            own = (own - (0 if isinstance(dark, np.ndarray) else dark)).div_(field.white)
-            strip[:, columns].clamp_(min=own.clamp_(max=most))
+            few = _around(rows, height, small[0])
+            within = slice(few.start - near.start, few.stop - near.start)
+            shares = (1 - (places[rows, None] - coarse[few]).abs()).clamp_(min=0)
+            strip, most = (torch.tensordot(shares, v[within], 1) for v in (low, high))
+            own = paper[rows.start - band.start : rows.stop - band.start].to(strip, copy=True)
+            own.sub_(0 if isinstance(dark, np.ndarray) else dark).div_(field.white)
+            torch.clamp(own, strip[:, columns], most, out=strip[:, columns])
             yield rows, strip
 
 
-def _widened(planes: Tensor, height: int, width: int) -> Tensor:
-    """`resize`, interleaved. Its products are slow on a wide page."""
-    planes = resize(planes, height, min(width, planes.shape[-1]))[None]
-    planes = planes.contiguous(memory_format=torch.channels_last)
-    return F.interpolate(planes, (height, width), mode="bilinear")[0].movedim(0, -1).contiguous()
+def _around(span: slice, size: int, other: int, margin: int = 2) -> slice:
+    """A span of an axis, with a margin, when that axis has another size."""
+    start, stop = (edge * other // size for edge in (span.start, span.stop))
+    return slice(max(0, start - margin), min(other, stop + margin + 1))
+
+
+def _widened(rows: Tensor, width: int) -> Tensor:
+    """As `resize` widens them, whose products are slow on a wide page."""
+    wide = F.interpolate(rows[None].permute(0, 3, 1, 2), (len(rows), width), mode="bilinear")
+    return wide.permute(0, 2, 3, 1)[0]
 
 
 def _closing(
