@@ -73,7 +73,7 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
             assert anchor in [
-                title.lower().replace("'", "").replace(" ", "-") for title in headings
+                re.sub("['`]", "", title.lower()).replace(" ", "-") for title in headings
             ]
 
 

@@ -154,10 +154,12 @@ def test_a_time_lapse_keeps_its_course(torchbh, tmp_path):
     shutil.copy(HARD / "pictures/rising-signal.tif", tmp_path / "a.tif")
     assert ["--shared" in note for note in torchbh("correct a.tif -o own.tif")[2]] == [True]
     assert torchbh("correct a.tif -o b.tif --shared")[::2] == (0, [])
-    before, after = (tifffile.imread(name).astype(float) for name in ("a.tif", "b.tif"))
+    assert torchbh("correct a.tif -o c.tif --shared --float")[::2] == (0, [])
+    before, rounded, after = (tifffile.imread(f"{name}.tif").astype(float) for name in "abc")
     bright = before.min(0) > 100
     courses = [v[:, bright] / v[0, bright] for v in (before, after)]
-    np.testing.assert_allclose(*courses, rtol=0.02)
+    np.testing.assert_allclose(*courses, rtol=1e-6)
+    assert abs(rounded - after).max() <= 0.5
 
 
 def test_a_saved_field_and_a_blank_frame_apply(torchbh, tmp_path):
