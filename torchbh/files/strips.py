@@ -12,7 +12,7 @@ from torchbh.layers.shading.field import SmoothField
 from torchbh.layers.shading.mosaic import TiledField
 from torchbh.layers.shading.page import PageField
 from torchbh.maths.morphology import closed
-from torchbh.maths.resampling import resize
+from torchbh.maths.resampling import resize, tents
 
 Field = SmoothField | TiledField | PageField | Tensor  # a tensor is (channels, H, W)
 Strips = Iterator[tuple[slice, Tensor]]
@@ -61,8 +61,6 @@ def _sharpened(field: PageField, page: Page, dark: Array | float, step: int) -> 
     window, parted = field.window(height, width), (field.high > field.low).any(0).cpu()
     small = min(side, height), min(side, width)
     bounds = [_interleaved(resize(v, *small), len(v)) for v in (field.low, field.high)]
-    coarse, fine = (torch.arange(n).to(field.low) for n in (small[0], height))
-    places = ((fine + 0.5) * (small[0] / height) - 0.5).clamp_(0, small[0] - 1)
 
     for band in _slices(0, height, _BAND):
         used = parted[_around(band, height, side)].any(0).nonzero()[:, 0].tolist() or [0]
@@ -73,7 +71,7 @@ def _sharpened(field: PageField, page: Page, dark: Array | float, step: int) -> 
         for rows in _slices(band.start, band.stop, step):
             few = _around(rows, height, small[0])
             within = slice(few.start - near.start, few.stop - near.start)
-            shares = (1 - (places[rows, None] - coarse[few]).abs()).clamp_(min=0)
+            shares = tents(height, small[0], low, rows, few)
             strip, most = (torch.tensordot(shares, v[within], 1) for v in (low, high))
             own = paper[rows.start - band.start : rows.stop - band.start].to(strip, copy=True)
             own.sub_(0 if isinstance(dark, np.ndarray) else dark).div_(field.white)

@@ -16,10 +16,16 @@ def resize(images: Tensor, height: int, width: int) -> Tensor:
     return down @ images @ across.T
 
 
-def tents(new: int, old: int, like: Tensor) -> Tensor:
-    """(new, old): each row is a triangle of sum 1, as wide as two of the larger samples."""
+def tents(
+    new: int, old: int, like: Tensor, rows: slice = slice(None), columns: slice = slice(None)
+) -> Tensor:
+    """(new, old): each row is a triangle of sum 1, as wide as two of the larger samples.
+
+    Or only some `rows` of that, in `columns` that hold their triangles whole.
+    """
     target, source = (
-        torch.arange(n, dtype=like.dtype, device=like.device) + 0.5 for n in (new, old)
+        torch.arange(n, dtype=like.dtype, device=like.device)[part] + 0.5
+        for n, part in ((new, rows), (old, columns))
     )
     apart = (source - target[:, None] * (old / new)).abs() / max(1, old / new)
     weights = (1 - apart).clamp(min=0)

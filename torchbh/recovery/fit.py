@@ -73,8 +73,12 @@ class Linearised:
         inverse = torch.where(info[:, None, None] == 0, inverse, torch.nan)
         self.basis = inverse @ J  # orthonormal rows that span those of J
         self.spread = inverse * scale[:, None]  # the covariance is `spread^T spread`
-        self.singular = inverse.square().sum((1, 2)) > 0.01 / RIDGE
+        self._inverse = inverse
         self.leverage = self.basis.square().sum(1).clamp(max=1)
+
+    def is_singular(self) -> Tensor:
+        """Whether only the ridge holds some direction."""
+        return self._inverse.square().sum((1, 2)) > 0.01 / RIDGE
 
     def stepped(self) -> Tensor:
         explained = self.basis @ (self.root * self.residual)[..., None]

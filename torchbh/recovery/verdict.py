@@ -81,7 +81,7 @@ def judge(fit: Linearised, noise: Noise) -> Verdict:
     explained = (level <= allowed) & (exact | is_noise)
     explained &= outliers.sum(-1) <= MOST_OUTLIERS * problems.informative.sum(-1)
     determined = (frailty <= MOST_ERROR) & (error <= 2 * MOST_ERROR)
-    determined &= ~(fit.singular | _unchecked(fit, outliers) | _could_swap(fit))
+    determined &= ~(fit.is_singular() | _unchecked(fit, outliers) | _could_swap(fit))
     doubt = torch.full_like(entries, Doubt.NONE.value)
     for cause, cleared in (
         (Doubt.UNDETERMINED, determined),
