@@ -105,8 +105,9 @@ def test_damaged_bytes_are_noticed(tmp_path):
             ShadingCorrection.pretrained(tmp_path / "w.pt")
 
 
-def test_pickles_and_state_dicts_of_the_second_release_give_what_they_gave():
-    folder = ROOT / "tests/stored/v2/modules"
+@pytest.mark.parametrize("release", ["v2", "v3"])
+def test_pickles_and_state_dicts_of_later_releases_give_what_they_gave(release):
+    folder = ROOT / "tests/stored" / release / "modules"
     stored = torch.load(folder / "pickles.pt", weights_only=False)  # the tests' own file
     gave, close = torch.load(folder / "outputs.pt", weights_only=True), {"rtol": 1e-4, "atol": 1e-5}
     for reloaded in (False, True):
@@ -138,3 +139,7 @@ def test_files_of_version_3_give_what_they_gave():
         "groups": FlatField.load(folder / "groups.tif").field,
     }
     assert_close(found, {name: gave[name] for name in found}, rtol=1e-3, atol=1e-4)
+    gave = torch.load(folder / "modules/outputs.pt", weights_only=True)
+    for name in ("l2", "tightened"):
+        net = BranchHull.pretrained(folder / f"modules/{name}.pt")
+        assert_close(net(gave["y"], gave["t"]).h, gave["h"][name], rtol=1e-4, atol=1e-5)

@@ -115,6 +115,14 @@ def test_a_checkpoint_of_the_second_release_resumes_and_exports(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
+def test_a_checkpoint_of_the_third_release_resumes(tmp_path):
+    stored = ROOT / "tests/stored/v3/modules"
+    options = [f"--config={stored / 'tightened.yaml'}", f"--ckpt_path={stored / 'tightened.ckpt'}"]
+    options += [f"--trainer.default_root_dir={tmp_path}", "--trainer.max_epochs=2"]
+    assert fit("tightened", tmp_path, *options)["global_step"] == 6
+
+
+@pytest.mark.filterwarnings("ignore")
 def test_bfloat16_and_the_learning_rate_finder(tmp_path):
     def trainer(**options):
         return Trainer(accelerator="cpu", default_root_dir=tmp_path, logger=False, **options)

@@ -1,0 +1,75 @@
+# lightning.pytorch==2.6.6
+seed_everything: 0
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: auto
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 1
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: 10
+  enable_checkpointing: null
+  enable_progress_bar: null
+  enable_model_summary: null
+  accumulate_grad_batches: 1
+  gradient_clip_val: 1.0
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 1
+  default_root_dir: runs/tightened
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  class_path: train.sparse.SparseTask
+  init_args:
+    L: 24
+    K: 12
+    N: 12
+    dictionaries: null
+    lam: null
+    rho: 1.0
+    num_layers: 3
+    per_split: true
+    checkpoint: false
+    lr: 0.02
+    tighten: true
+    rescale: true
+    compile: false
+data:
+  class_path: train.sparse.SparseData
+  init_args:
+    sparsity: 1
+    noise: 0.0
+    flipped: 0.0
+    batch_size: 64
+    batches_per_epoch: 3
+    validation_batches: 1
+    num_workers: 0
+    seed: 0
+config_version: 1
+threads: null
+ckpt_path: null
+weights_only: true
