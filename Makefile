@@ -17,12 +17,12 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 bench: .venv/.dev
-	$(BIN)/python -m benchmarks.maths.solver --device $(DEVICE)
-	$(BIN)/python -m benchmarks.maths.structured --device $(DEVICE)
-	$(BIN)/python -m benchmarks.maths.calibration --device $(DEVICE)
-	$(BIN)/python -m benchmarks.maths.projection --device $(DEVICE)
-	$(BIN)/python -m benchmarks.maths.sweep --device $(DEVICE) --engine tensor
-	$(BIN)/python -m benchmarks.layers.shading --device $(DEVICE)
+	$(BIN)/python -m benchmarks.exact.solver --device $(DEVICE)
+	$(BIN)/python -m benchmarks.exact.structured --device $(DEVICE)
+	$(BIN)/python -m benchmarks.exact.calibration --device $(DEVICE)
+	$(BIN)/python -m benchmarks.admm.projection --device $(DEVICE)
+	$(BIN)/python -m benchmarks.exact.sweep --device $(DEVICE) --engine tensor
+	$(BIN)/python -m benchmarks.vision.shading --device $(DEVICE)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

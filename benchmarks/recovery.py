@@ -182,7 +182,7 @@ def verdicts(first: int, problems: int) -> str:
 
 
 def speed() -> str:
-    from benchmarks.maths import solver
+    from benchmarks.exact import solver
 
     lines = []
     for name, noise, lam in (("clean", 0, None), ("noisy", 0.05, 1.0)):

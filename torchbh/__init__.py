@@ -4,20 +4,20 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from torchbh.plumbing import moved
+from torchbh.plumbing import legacy
 
 if TYPE_CHECKING:
     from torchbh import dictionaries, operators, presets, synthetic, transforms  # noqa: F401
-    from torchbh.flatfield import FlatField
-    from torchbh.layers.network import BranchHull
-    from torchbh.layers.shading.image import ShadingCorrection
-    from torchbh.layers.shading.page import PageCorrection
-    from torchbh.layers.shading.volume import VolumeCorrection
-    from torchbh.maths.exact.solver import solve
-    from torchbh.maths.projection import project
-    from torchbh.maths.theory import sample_bound
+    from torchbh.admm.network import BranchHull
+    from torchbh.admm.projection import project
+    from torchbh.exact.solver import solve
+    from torchbh.exact.theory import sample_bound
     from torchbh.recovery.entry import recover
     from torchbh.solution import ConvergenceWarning, Recovery, Solution, Status
+    from torchbh.vision.flatfield import FlatField
+    from torchbh.vision.image import ShadingCorrection
+    from torchbh.vision.page import PageCorrection
+    from torchbh.vision.volume import VolumeCorrection
 
 __version__ = "0.2.0"
 __all__ = [
@@ -38,22 +38,22 @@ __all__ = [
 
 # Names load on first use, so that `torchbh --help` does not wait for torch.
 _HOMES = {
-    "BranchHull": "layers.network",
+    "BranchHull": "admm.network",
     "ConvergenceWarning": "solution",
-    "FlatField": "flatfield",
-    "PageCorrection": "layers.shading.page",
+    "FlatField": "vision.flatfield",
+    "PageCorrection": "vision.page",
     "Recovery": "solution",
-    "ShadingCorrection": "layers.shading.image",
+    "ShadingCorrection": "vision.image",
     "Solution": "solution",
     "Status": "solution",
-    "VolumeCorrection": "layers.shading.volume",
-    "project": "maths.projection",
+    "VolumeCorrection": "vision.volume",
+    "project": "admm.projection",
     "recover": "recovery.entry",
-    "sample_bound": "maths.theory",
-    "solve": "maths.exact.solver",
+    "sample_bound": "exact.theory",
+    "solve": "exact.solver",
 }
 _MODULES = ("dictionaries", "operators", "presets", "synthetic", "transforms")
-moved.put_up_signposts()
+legacy.put_up_signposts()
 
 
 def __getattr__(name: str) -> Any:
@@ -61,7 +61,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"torchbh.{name}")
     if name in _HOMES:
         return getattr(importlib.import_module(f"torchbh.{_HOMES[name]}"), name)
-    if f"torchbh.{name}" in moved.HOMES:
+    if f"torchbh.{name}" in legacy.HOMES:
         return sys.modules[f"torchbh.{name}"]
     raise AttributeError(f"module 'torchbh' has no attribute {name!r}")
 

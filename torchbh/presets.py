@@ -12,15 +12,15 @@ from torch import Tensor
 from tqdm import trange
 
 from torchbh import dictionaries
-from torchbh.layers.schedule import paper_settings
-from torchbh.maths.exact.solver import solve
-from torchbh.maths.linear import Block, factorise
-from torchbh.maths.projection import METHODS, Branches
-from torchbh.maths.resampling import resize
-from torchbh.maths.step import Program, step, zero_state
+from torchbh.admm.linear import Block, factorise
+from torchbh.admm.projection import METHODS, Branches
+from torchbh.admm.schedule import paper_settings
+from torchbh.admm.step import Program, step, zero_state
+from torchbh.exact.solver import solve
 from torchbh.operators import Differences, Identity
 from torchbh.plumbing import checks
 from torchbh.plumbing.devices import free_memory, has_float64, no_autocast
+from torchbh.vision.resampling import resize
 
 __all__ = ["flatten"]
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchbh.files import correction, pillow
-from torchbh.layers.shading.image import ShadingCorrection
-from torchbh.layers.shading.page import PageCorrection
 from torchbh.plumbing.devices import device_of, has_float64
+from torchbh.vision.image import ShadingCorrection
+from torchbh.vision.page import PageCorrection
 
 try:
     from torchvision import tv_tensors

@@ -12,11 +12,11 @@ from torch import Tensor
 from torchvision.utils import save_image
 
 from torchbh import PageCorrection
-from torchbh.layers.shading.field import View
-from torchbh.maths.resampling import resize
 from torchbh.synthetic.documents import document, drawn_photograph
 from torchbh.synthetic.scenes import Picture
 from torchbh.synthetic.shadows import shaded_pages
+from torchbh.vision.field import View
+from torchbh.vision.resampling import resize
 from train import photographs
 from train.shading import Batch, random_masks
 from train.stream import Stream

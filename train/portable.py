@@ -11,7 +11,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchbh import BranchHull, dictionaries
-from torchbh.maths.step import step
+from torchbh.admm.step import step
 from torchbh.synthetic.scenes import log_uniform
 from torchbh.synthetic.sparse import SparseProblems, sparse_problems
 from train.sparse import above_floor, decibels

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import torchbh
-from benchmarks.layers.learned import trained
+from benchmarks.admm.learned import trained
 from benchmarks.paper import common
 from benchmarks.timing import table
 from torchbh.dictionaries import gaussian

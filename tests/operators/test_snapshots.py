@@ -7,14 +7,14 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from benchmarks.maths.calibration import as_operators, draw
+from benchmarks.exact.calibration import as_operators, draw
 from tests.accelerator import DEVICE, accelerator
+from tests.exact.test_gradients import assert_slope, loss
 from tests.helpers import assert_optimal
-from tests.maths.test_gradients import assert_slope, loss
 from torchbh import BranchHull, ConvergenceWarning, Status, solve
-from torchbh.maths import inputs
-from torchbh.maths.exact import maps
-from torchbh.maths.exact.blocks import Blocks
+from torchbh.admm import inputs
+from torchbh.exact import maps
+from torchbh.exact.blocks import Blocks
 from torchbh.operators import DCT2, BlockDiagonal, Differences, Identity, Repeated, as_matrix
 
 L, N, n = 10, 14, 3

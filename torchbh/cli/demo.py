@@ -10,13 +10,13 @@ from PIL import Image, ImageDraw, ImageFont
 
 from torchbh.cli import common
 from torchbh.dictionaries import gaussian
+from torchbh.exact.solver import solve
 from torchbh.files import correction, images
 from torchbh.files.page import Page
 from torchbh.files.preview import side_by_side
-from torchbh.layers.shading.image import ShadingCorrection
-from torchbh.maths.exact.solver import solve
 from torchbh.synthetic import field_error, sparse_problems
 from torchbh.synthetic.scenes import Picture, grains, regions
+from torchbh.vision.image import ShadingCorrection
 
 _SIDE = 360
 

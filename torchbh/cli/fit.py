@@ -15,7 +15,7 @@ from torchbh.files.page import Array, Page, Refusal
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from torchbh.layers.shading.field import View
+    from torchbh.vision.field import View
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -53,7 +53,7 @@ def fit(inputs: Inputs, sources: list[Path]) -> tuple[Array, Array]:
     """The field and the dark frame of all the pages, each (C, H, W)."""
     import torch
 
-    from torchbh.layers.shading.survey import Survey, check_counted
+    from torchbh.vision.survey import Survey, check_counted
 
     surveys: dict[int, Survey] = {}
     first, sketches = None, Sketches()
@@ -97,14 +97,14 @@ class Sketches:
         self.channels: dict[int, dict[Path, np.ndarray]] = collections.defaultdict(dict)
 
     def add(self, source: Path, page: Page, view: "View") -> None:
-        from torchbh.layers.shading import likeness
+        from torchbh.vision import likeness
 
         if source not in (known := self.channels[page.place.channel]):
             known[source] = likeness.sketch(view).numpy().copy()
 
     def two_lights(self) -> list[Path]:
         """A file of each, if there are two."""
-        from torchbh.layers.shading import likeness
+        from torchbh.vision import likeness
 
         for files, sketches in self._stacked():
             if pair := likeness.two_lights(sketches):
@@ -113,7 +113,7 @@ class Sketches:
 
     def stranger(self, new: set[Path]) -> Path | None:
         """One of these files, if they have another light than the rest."""
-        from torchbh.layers.shading import likeness
+        from torchbh.vision import likeness
 
         for files, sketches in self._stacked():
             among = sketches.new_tensor([file in new for file in files]).bool()

@@ -19,10 +19,10 @@ from torchbh.files.formats import nifti
 from torchbh.files.page import Array, Page, Refusal, upright
 
 if TYPE_CHECKING:
-    from torchbh.layers.shading.field import View
-    from torchbh.layers.shading.image import ShadingCorrection
-    from torchbh.layers.shading.page import PageCorrection
-    from torchbh.layers.shading.volume import VolumeCorrection
+    from torchbh.vision.field import View
+    from torchbh.vision.image import ShadingCorrection
+    from torchbh.vision.page import PageCorrection
+    from torchbh.vision.volume import VolumeCorrection
 
 
 class Form(NamedTuple):
@@ -74,7 +74,7 @@ class Inputs:
 
     @functools.cached_property
     def layer(self) -> "ShadingCorrection":
-        from torchbh.layers.shading.image import ShadingCorrection
+        from torchbh.vision.image import ShadingCorrection
 
         names = ("per_channel", "white", "max_gain")
         options = {name: vars(self.arguments).get(name) or None for name in names}
@@ -82,13 +82,13 @@ class Inputs:
 
     @functools.cached_property
     def volume_layer(self) -> "VolumeCorrection":
-        from torchbh.layers.shading.volume import VolumeCorrection
+        from torchbh.vision.volume import VolumeCorrection
 
         return self._loaded(VolumeCorrection.pretrained)
 
     @functools.cached_property
     def page_layer(self) -> "PageCorrection":
-        from torchbh.layers.shading.page import PageCorrection
+        from torchbh.vision.page import PageCorrection
 
         # Beside `--white` it only looks on, and `--weights` are not its own.
         own = self.arguments.page

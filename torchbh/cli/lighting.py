@@ -13,7 +13,7 @@ from torchbh.files.page import Array, Page, Refusal
 
 if TYPE_CHECKING:
     from torchbh.files.correction import Light
-    from torchbh.layers.shading.mosaic import Grid
+    from torchbh.vision.mosaic import Grid
 
 Lamp = Callable[[Page, int], "Light"]  # given a page, and its number among the pictures
 Note = Callable[[str], None]
@@ -103,7 +103,7 @@ class Lighting:
 
         from torchbh.files import reduction
         from torchbh.files.correction import Light
-        from torchbh.layers.shading.field import SmoothField
+        from torchbh.vision.field import SmoothField
 
         inputs, arguments = self.inputs, self.inputs.arguments
         inputs = inputs.placed_on(images.first_page(source)) if inputs.masks else inputs

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from torchbh.cli import common
+from torchbh.exact.solver import solve
 from torchbh.files.problems import SUFFIXES, StoredProblem, read_problem, write_result
-from torchbh.maths.exact.solver import solve
 from torchbh.plumbing import checks
 from torchbh.solution import ConvergenceWarning
 

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchbh.files import fields, reduction, strips
 from torchbh.files.page import Array, Page, Refusal, as_stored, upright
-from torchbh.layers.shading.field import SmoothField, View, evened
-from torchbh.layers.shading.image import ShadingCorrection
-from torchbh.layers.shading.page import PageCorrection, PageField
 from torchbh.plumbing.devices import device_of
+from torchbh.vision.field import SmoothField, View, evened
+from torchbh.vision.image import ShadingCorrection
+from torchbh.vision.page import PageCorrection, PageField
 
 _SAMPLE_SIDE = 384  # of the pixels that a background level is found from
 

@@ -8,9 +8,9 @@ import torch
 from torchbh.files import reduction
 from torchbh.files.correction import Light
 from torchbh.files.page import Array, Page, Refusal
-from torchbh.layers.shading import mosaic
-from torchbh.layers.shading.image import ShadingCorrection
-from torchbh.layers.shading.survey import Survey, check_counted
+from torchbh.vision import mosaic
+from torchbh.vision.image import ShadingCorrection
+from torchbh.vision.survey import Survey, check_counted
 
 _MOST_TILES = 64  # along a side, for a note. A finer grid is a screen's, a weave's or JPEG's.
 

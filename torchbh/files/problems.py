@@ -13,8 +13,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchbh.admm import inputs
 from torchbh.files.workspace import Variable, mat_variables, npz_variables
-from torchbh.maths import inputs
 from torchbh.plumbing.atomic import replacing
 from torchbh.solution import Recovery, Solution, Status
 

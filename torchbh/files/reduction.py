@@ -8,7 +8,7 @@ import torch
 from torch.nn import functional as F
 
 from torchbh.files.page import Array, Page, Refusal, as_stored
-from torchbh.layers.shading.field import View
+from torchbh.vision.field import View
 
 SIDE = 512  # larger pages are averaged down to this
 

@@ -8,11 +8,11 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchbh.files.page import Array, Page
-from torchbh.layers.shading.field import SmoothField
-from torchbh.layers.shading.mosaic import TiledField
-from torchbh.layers.shading.page import PageField
-from torchbh.maths.morphology import closed
-from torchbh.maths.resampling import resize, tents
+from torchbh.vision.field import SmoothField
+from torchbh.vision.morphology import closed
+from torchbh.vision.mosaic import TiledField
+from torchbh.vision.page import PageField
+from torchbh.vision.resampling import resize, tents
 
 Field = SmoothField | TiledField | PageField | Tensor  # a tensor is (channels, H, W)
 Strips = Iterator[tuple[slice, Tensor]]

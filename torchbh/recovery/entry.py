@@ -5,8 +5,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchbh.maths import inputs
-from torchbh.maths.exact.problem import Units, prepare, put, take
+from torchbh.admm import inputs
+from torchbh.exact.problem import Units, prepare, put, take
 from torchbh.operators.matrices import Array, Matrix, tensor
 from torchbh.plumbing import checks
 from torchbh.plumbing.devices import free_memory, has_float64, no_autocast

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.maths.resampling import quantile
 from torchbh.operators import adjoint
 from torchbh.recovery.problem import Problems
+from torchbh.vision.resampling import quantile
 
 # The noise of a measurement is taken to go as `sqrt(y^2 + floor^2)`, for the likeliest of these
 # floors. The first is added noise, and the last noise in proportion.

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchbh.maths.exact import maps
-from torchbh.maths.exact.blocks import Blocks
+from torchbh.exact import maps
+from torchbh.exact.blocks import Blocks
 from torchbh.operators import Linear, Sparse, adjoint, apply
 
 

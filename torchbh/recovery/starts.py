@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbh.layers.network import BranchHull
-from torchbh.maths.exact.solver import solve
+from torchbh.admm.network import BranchHull
+from torchbh.exact.solver import solve
 from torchbh.recovery.problem import Problems, divided
 from torchbh.solution import ConvergenceWarning, Solution
 

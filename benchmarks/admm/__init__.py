@@ -1,0 +1,1 @@
+"""The projection, and networks of ADMM layers."""

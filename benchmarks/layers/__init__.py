@@ -1,1 +1,0 @@
-"""Sparse networks, and the layers for pictures, pages and volumes."""

@@ -1,0 +1,1 @@
+"""The ADMM step, and the network whose layers it is."""

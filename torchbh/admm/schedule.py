@@ -1,0 +1,165 @@
+"""A fixed number of ADMM steps, with parameters that each layer may learn."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from torchbh.admm.step import Iterate, Program, Scalar, Setting, State, Tightening, step
+from torchbh.operators import DCT2, Differences, Identity
+from torchbh.plumbing.legacy import Unpickled
+
+_LOG_LIMIT = 15.0  # keeps products and ratios of the factors finite and non-zero in float32
+_STABLE_RELAXATION = 1.7  # ADMM converges below 2
+
+
+class Layer(NamedTuple):
+    settings: tuple[Setting, ...]
+    tightening: Tightening | None = None
+
+    def for_lengths(self, w: Scalar, x: Scalar) -> "Layer":
+        """The same layer, where units of `P h` and m give w and x of these sizes, not of 1."""
+        (h, m, *slack), tightening = self
+        settings = [h._replace(rho_u=h.rho_u / w**2), m._replace(rho_u=m.rho_u / x**2)]
+        for xi in slack:
+            settings.append(Setting(xi.rho_u / x**2, xi.rho_v / x**2, xi.weight / x, xi.relaxation))
+            if tightening is not None:
+                focus = tightening.focus
+                tightening = tightening._replace(focus=(*focus[:2], focus[2] / x))
+        return Layer(tuple(settings), tightening)
+
+
+class Schedule(Unpickled, nn.Module):
+    """Per-layer multiples of rho and lam, stored as logarithms so that they stay positive.
+
+    With `per_split`, each block of each layer also learns its own two penalties, weight and
+    relaxation. All start at zero, so an untrained network equals the fixed one. With `tighten`,
+    each layer also learns a `Tightening`, which starts gentle and grows from layer to layer.
+    """
+
+    def __init__(
+        self, num_layers: int, *, slack: bool, per_split: bool, tighten: bool = False
+    ) -> None:
+        super().__init__()
+        self.log_rho = nn.Parameter(torch.zeros(num_layers))
+        self.log_lam = nn.Parameter(torch.zeros(num_layers)) if slack else None
+        self.splits = nn.Parameter(torch.zeros(num_layers, 2 + slack, 4)) if per_split else None
+        self.tightening = (
+            nn.Parameter(_first_tightening(num_layers, 2 + slack)) if tighten else None
+        )
+
+    def forward(self, base: tuple[Setting, ...], like: Tensor, depth: int) -> list[Layer]:
+        """The first `depth` layers, given the fixed network's settings."""
+        rho = self.log_rho.to(like.dtype)
+        zero = torch.zeros_like(rho)
+        logs = [torch.stack([rho, rho, zero, zero], -1)] * 2
+        if self.log_lam is not None:
+            # As in the paper, the split that thresholds xi has the penalty rho lam^2. This also
+            # gives lam a gradient while the threshold zeroes all of xi.
+            # The factor is a float because torch 2.9 cannot export an integer one to ONNX.
+            lam = self.log_lam.to(like.dtype)
+            logs.append(torch.stack([rho, rho + 2.0 * lam, lam, zero], -1))
+        table = torch.stack(logs, 1)
+        if self.splits is not None:
+            table = table + self.splits.to(like.dtype)
+        table = table.clamp(-_LOG_LIMIT, _LOG_LIMIT)
+        extra = None if self.tightening is None else self.tightening.to(like.dtype)
+        layers = _layers(base, table[:depth], None if extra is None else extra[:depth])
+        if depth <= len(table):
+            return layers
+
+        # Any one learned layer may diverge if it is repeated. Their mean is a plain ADMM step.
+        late = slice(2 * len(table) // 3, None)
+        mean = table[late].mean(0, keepdim=True)
+        relaxation = mean[..., 3:].mean(1, keepdim=True).clamp(max=math.log(_STABLE_RELAXATION))
+        mean = torch.cat([mean[..., :3], relaxation.expand(1, len(base), 1)], -1)
+        tail = _layers(base, mean, None if extra is None else extra[late].mean(0, keepdim=True))
+        return layers + tail * (depth - len(table))
+
+
+def _layers(base: tuple[Setting, ...], logs: Tensor, tightening: Tensor | None) -> list[Layer]:
+    factors = iter(logs.exp().flatten().unbind())
+    settings = [
+        tuple(Setting(*[value * next(factors) for value in setting]) for setting in base)
+        for _ in range(len(logs))
+    ]
+    if tightening is None:
+        return [Layer(one) for one in settings]
+    pull, focus, memory = tightening.split([1, len(base), len(base)], -1)
+    rows = zip(
+        pull[:, 0].sigmoid(), focus.clamp(max=_LOG_LIMIT).exp(), memory.sigmoid(), strict=True
+    )
+    return [
+        Layer(one, Tightening(pull, focus.unbind(), memory.unbind()))
+        for one, (pull, focus, memory) in zip(settings, rows, strict=True)
+    ]
+
+
+def _first_tightening(num_layers: int, blocks: int) -> Tensor:
+    """The logit of the pull, the logarithms of the focus, and the logits of the memory."""
+    ramp = torch.linspace(0, 1, num_layers)[:, None]
+    focus = (2 * ramp - 1).expand(-1, blocks)
+    return torch.cat([3 * ramp - 2, focus, torch.full_like(focus, 3)], -1)
+
+
+def paper_settings(rho: float, lam: Scalar | None) -> tuple[Setting, ...]:
+    """Every penalty is rho, but the paper thresholds `lam xi`, which makes that one rho lam^2."""
+    plain = Setting(rho, rho)
+    return (plain, plain) if lam is None else (plain, plain, Setting(rho, rho * lam**2, lam))
+
+
+def unroll(
+    program: Program,
+    state: State,
+    layers: Sequence[Layer],
+    *,
+    checkpointed: bool,
+    compiled: Callable[..., State] | None = None,
+) -> State:
+    """Run one step for each entry of `layers`. `compiled` is `step`, if it is compiled alone."""
+    if not checkpointed and _can_compile_once(program):
+        state = _apart(state)
+        for settings, tightening in layers:
+            own = None if tightening is None else _tightening_apart(tightening)
+            state = _step_compiled_once(program, state, settings, own)
+        return state
+    for layer in layers:
+        if checkpointed and torch.is_grad_enabled():
+            state = checkpoint(step, program, state, *layer, use_reentrant=False)
+        else:
+            state = (compiled or step)(program, state, *layer)
+    return state
+
+
+def _can_compile_once(program: Program) -> bool:
+    """A user's own operator or parameters may share memory, which a compiled region forbids."""
+    if not torch.compiler.is_compiling() or torch.compiler.is_exporting():
+        return False
+    if torch.is_grad_enabled():  # Inductor's gradients through a region are wrong, with no error
+        return False
+    maps = [A for block in program.blocks for A in (block.A, block.Q)]
+    return all(type(A) in (Tensor, Identity, DCT2, Differences) for A in maps)
+
+
+@torch.compiler.nested_compile_region
+def _step_compiled_once(
+    program: Program,
+    state: State,
+    settings: tuple[Setting, ...],
+    tightening: Tightening | None,
+) -> State:
+    return _apart(step(program, state, settings, tightening))
+
+
+def _apart(state: State) -> State:
+    """A compiled region takes and gives no tensor twice, as an identity map would have it."""
+    return tuple(Iterate(*[value.clone() for value in block]) for block in state)
+
+
+def _tightening_apart(tightening: Tightening) -> Tightening:
+    """Nor does it take views of one tensor, which these are."""
+    pull, focus, memory = tightening
+    return Tightening(pull.clone(), *[tuple(v.clone() for v in row) for row in (focus, memory)])

@@ -1,0 +1,151 @@
+"""One ADMM iteration: section 2 of the paper, with a penalty for each split.
+
+    minimise  weight_h |P h| + weight_m |m| + lam |xi|   with (C m, B h, xi) on the branches
+
+Each unknown z has two copies: `u = A z` carries the constraint and `v = Q z` the objective.
+The duals are kept unscaled, so the penalties may change from one iteration to the next.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbh.admm.linear import Block
+from torchbh.admm.projection import Branches, project_pair
+from torchbh.operators import adjoint, apply
+
+NORMS = ("l1", "l2")
+Scalar = Tensor | float
+
+
+class Program(NamedTuple):
+    """What stays fixed while the iteration runs."""
+
+    blocks: tuple[Block, ...]  # for h, m and, if there is slack, xi
+    branches: Branches
+    norm: str = "l1"  # of P h and m; "l2" is the sum of squares. The slack is always l1.
+    projection: str = "newton"
+
+
+class Setting(NamedTuple):
+    """One block's parameters in one iteration."""
+
+    rho_u: Scalar
+    rho_v: Scalar
+    weight: Scalar = 1.0  # of the block's term in the objective, whole or entry by entry
+    relaxation: Scalar = 1.0
+
+
+class Tightening(NamedTuple):
+    """What lets one iteration leave the convex program. The tuples have an entry for each block."""
+
+    pull: Tensor  # from the hull to the hyperbola, on which the truth lies
+    focus: tuple[Tensor, ...]  # an entry v of Q z has the weight `weight / (1 + (focus v)^2)`
+    memory: tuple[Tensor, ...]  # the share of alpha that is kept; less makes the constraint soft
+
+
+class Iterate(NamedTuple):
+    """One block's state."""
+
+    z: Tensor
+    Az: Tensor
+    Qz: Tensor
+    alpha: Tensor  # the dual of u = A z
+    beta: Tensor  # the dual of v = Q z
+
+
+State = tuple[Iterate, ...]
+
+
+def start_at(block: Block, z: Tensor) -> Iterate:
+    """The state at z, with zero duals."""
+    Az, Qz = apply(block.A, z), apply(block.Q, z)
+    return Iterate(z, Az, Qz, torch.zeros_like(Az), torch.zeros_like(Qz))
+
+
+def zero_state(program: Program) -> State:
+    like = program.branches.size
+    return tuple(
+        start_at(block, like.new_zeros(*like.shape[:-1], block.A.shape[-1]))
+        for block in program.blocks
+    )
+
+
+def step(
+    program: Program,
+    state: State,
+    settings: tuple[Setting, ...],
+    tightening: Tightening | None = None,
+) -> State:
+    """Project, shrink, solve and update the duals."""
+    if tightening is not None:
+        state, settings = _tighten(state, settings, tightening)
+    us = _project(program, state, settings, None if tightening is None else tightening.pull)
+    norms = (program.norm, program.norm, "l1")
+    return tuple(
+        _reconcile(block, old, u, shrink(old, setting, norm), setting)
+        for block, old, u, setting, norm in zip(
+            program.blocks, state, us, settings, norms[: len(state)], strict=True
+        )
+    )
+
+
+def _tighten(
+    state: State, settings: tuple[Setting, ...], tightening: Tightening
+) -> tuple[State, tuple[Setting, ...]]:
+    """alpha *= memory and weight /= 1 + (focus Q z)^2"""
+    blocks = list(zip(state, settings, tightening.focus, tightening.memory, strict=True))
+    return (
+        tuple(old._replace(alpha=old.alpha * memory) for old, _, _, memory in blocks),
+        tuple(s._replace(weight=s.weight / (1 + (k * old.Qz).square())) for old, s, k, _ in blocks),
+    )
+
+
+def _project(
+    program: Program, state: State, settings: tuple[Setting, ...], pull: Tensor | None
+) -> tuple[Tensor, ...]:
+    """u = proj(E z - alpha / rho), in the metric of the penalties."""
+    rho_w, rho_x, *rho_xi = (setting.rho_u for setting in settings)
+    w, x, *slack = (
+        old.Az - old.alpha / setting.rho_u for old, setting in zip(state, settings, strict=True)
+    )
+    if not slack:
+        x, w = project_pair(x, w, program.branches, rho_w / rho_x, program.projection, pull)
+        return w, x
+    # Only x + xi is constrained. The two share its move like springs in series.
+    share, total = rho_xi[0] / (rho_x + rho_xi[0]), x + slack[0]
+    ratio = rho_w / (rho_x * share)
+    moved, w = project_pair(total, w, program.branches, ratio, program.projection, pull)
+    move = moved - total
+    return w, x + share * move, slack[0] + (1 - share) * move
+
+
+def shrink(old: Iterate, setting: Setting, norm: str) -> Tensor:
+    """v = S(Q z - beta / rho): the soft threshold, or its counterpart for a sum of squares."""
+    v, threshold = old.Qz - old.beta / setting.rho_v, setting.weight / setting.rho_v
+    if norm == "l2":
+        return v / (1 + 2 * threshold)
+    return v - v.clamp(-threshold, threshold)  # type: ignore[arg-type]
+
+
+def _reconcile(block: Block, old: Iterate, u: Tensor, v: Tensor, setting: Setting) -> Iterate:
+    """z = argmin rho_u |u + alpha / rho_u - A z|^2 + rho_v |v + beta / rho_v - Q z|^2,
+    then alpha += rho_u (u - A z) and beta += rho_v (v - Q z)."""
+    rho_u, rho_v, _, relaxation = setting
+    ratio = rho_u / rho_v
+    u = torch.lerp(old.Az, u, relaxation) + old.alpha / rho_u
+    v = torch.lerp(old.Qz, v, relaxation) + old.beta / rho_v
+
+    # Solving for the change in z keeps rounding, or an inexact solve, out of the fixed point.
+    residual = ratio * adjoint(block.A, u - old.Az) + adjoint(block.Q, v - old.Qz)
+    z = old.z + block.solve(residual, ratio)
+    Az, Qz = apply(block.A, z), apply(block.Q, z)
+    return Iterate(z, Az, Qz, rho_u * (u - Az), rho_v * (v - Qz))
+
+
+def objective(Ph: Tensor, m: Tensor, xi: Tensor, lam: Scalar | None, norm: str) -> Tensor:
+    """The program's objective, for each problem."""
+    size = torch.abs if norm == "l1" else torch.square
+    total = size(Ph).sum(-1) + size(m).sum(-1)
+    return total if lam is None else total + (lam * xi.abs()).sum(-1)

@@ -1,0 +1,112 @@
+"""Hand a batch to the kernel, on several threads, and wrap what it returns.
+
+A small problem is solved in the time of a few dozen tensor operations, so this file uses NumPy.
+"""
+
+import concurrent.futures
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbh.exact.batch import Batch
+from torchbh.exact.compiled.jit import Array
+from torchbh.exact.compiled.kernel import Given, Results, work
+from torchbh.exact.compiled.loading import kernel
+from torchbh.exact.compiled.search import Limits
+from torchbh.plumbing.progress import Progress
+from torchbh.solution import Solution
+
+GROUP = 16  # problems whose ADMM products are taken together
+# Multiplications in one Newton step of the whole batch: below the first, a thread costs more than
+# it saves, and below the second, one problem is done before anyone could press Ctrl-C.
+LITTLE_WORK, BRIEF_WORK = 1e6, 1e9
+THREAD_FLOATS = 2**29  # for the copies of the dictionaries that the threads hold together
+
+
+def run(batch: Batch, bar: Progress | None) -> Solution:
+    shape, (L, K), N = batch.shape, batch.B.shape[-2:], batch.C.shape[-1]
+    count, lam = shape.numel(), np.empty(shape)
+    lam[...] = _array(batch.lam) if isinstance(batch.lam, Tensor) else batch.lam or 0.0
+    maps = [
+        _array(A) if isinstance(A, Tensor) else np.empty((0, K))
+        for A in (batch.B, batch.C, batch.P)
+    ]
+    B, C, P = (A.reshape(math.prod(A.shape[:-2]), *A.shape[-2:]) for A in maps)
+    y, t = _array(batch.y).reshape(count, L), _array(batch.t).reshape(count, L)
+    given = Given(y, t, lam.reshape(count), B, C, P, batch.norm == "l2", batch.start is not None)
+
+    vectors = [np.zeros((*shape, size)) for size in (K, N, L, L, L, L, L, batch.P.shape[-2])]
+    if batch.start is not None:
+        for vector, part in zip(vectors[:2] + vectors[4:], batch.start, strict=True):
+            vector[...] = _array(part)
+    numbers = [np.empty(shape, dtype) for dtype in (float, float, np.int64, np.int64)]
+    results = Results(
+        *[v.reshape(count, v.shape[-1]) for v in vectors], *[v.reshape(count) for v in numbers]
+    )
+
+    effort = count * L * (K + N) * (K + N + 100)
+    threads = 1 if effort < LITTLE_WORK else min(torch.get_num_threads(), count)
+    threads = max(1, min(threads, THREAD_FLOATS // (4 * L * (K + N))))
+    limits = Limits(batch.eps, *batch.tolerances, np.array([min(batch.max_iter, 2**62)]))
+    counters = np.zeros(2, np.int64)
+    arguments = given, limits, _jobs(shape, maps, threads), counters, results
+    task = functools.partial(kernel(work, *arguments), *arguments)
+    if effort < (BRIEF_WORK if count == 1 else LITTLE_WORK):
+        task()
+    else:
+        _on_threads(task, threads, limits, counters[1:], bar)
+
+    h, m, w, x, xi, a, b, g = map(torch.from_numpy, vectors)
+    objective, gap, iterations, status = map(torch.from_numpy, numbers)
+    return Solution(
+        h=h,
+        m=m,
+        w=w,
+        x=x,
+        xi=xi,
+        objective=objective,
+        gap=gap,
+        iterations=iterations,
+        status=status,
+        duals=(a, b, g),
+    )
+
+
+def _on_threads(
+    task: Callable[[], None], threads: int, limits: Limits, finished: Array, bar: Progress | None
+) -> None:
+    """The caller's thread only waits, so it hears Ctrl-C. No thread is left for a fork to break."""
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+        try:
+            running = [pool.submit(task) for _ in range(threads)]
+            while concurrent.futures.wait(running, timeout=0.1).not_done:
+                if bar is not None:
+                    bar.finished(int(finished[0]))
+        finally:
+            limits.max_iter[0] = 0
+    for one in running:
+        one.result()
+
+
+def _array(value: Tensor) -> Array:
+    """The kernel is compiled for one kind of array."""
+    if value.dtype != torch.float64:
+        value = value.detach().double()
+    return np.asarray(value.numpy(force=True), order="C")
+
+
+def _jobs(shape: torch.Size, maps: list[Array], threads: int) -> Array:
+    """Groups of neighbouring problems that share their matrices, a few for each thread."""
+    count = math.prod(shape)
+    if count == 1:
+        return np.array([[0, 1, 0, 0, 0]], np.int64)
+    indices = [np.arange(math.prod(A.shape[:-2])).reshape(A.shape[:-2]) for A in maps]
+    which = np.stack([np.broadcast_to(index, shape).ravel() for index in indices], -1)
+    opens = np.arange(count) % max(1, min(GROUP, count // (4 * threads))) == 0
+    opens[1:] |= (which[1:] != which[:-1]).any(-1)
+    first = opens.nonzero()[0]
+    return np.column_stack([first, np.append(first, count)[1:], which[first]]).astype(np.int64)

@@ -1,0 +1,146 @@
+"""A problem on a working set of columns, with its unknowns in one vector."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbh.exact.columns import Columns
+from torchbh.exact.newton import Side
+from torchbh.exact.problem import Point, Problem
+from torchbh.operators import adjoint, apply, is_identity
+
+
+class Space(NamedTuple):
+    """`z = (h, m, xi)`. The constraint sees `E z = (p, q)`, the objective `Q z = (P h, m, xi)`."""
+
+    problem: Problem
+    B: Columns
+    C: Columns
+
+    @classmethod
+    def around(cls, problem: Problem, point: Point, size: float) -> "Space":
+        """Up to `size` columns of B and of C: those in use, then those that the duals pull hardest.
+
+        Only the l1 norm of a vector itself leaves columns out, and only of a dense matrix.
+        """
+        chosen = []
+        sparse = (problem.sparse_h, problem.norm == "l1")
+        for side, (A, pull) in enumerate(zip(problem[:2], problem.pulls(*point[3:5]), strict=True)):
+            if sparse[side] and isinstance(A, Tensor) and size < A.shape[-1]:
+                score = point[side].abs() + pull.abs()
+                chosen.append(Columns(A, score.topk(int(size), sorted=False).indices))
+            else:
+                chosen.append(Columns(A))
+        return cls(problem, *chosen)
+
+    @property
+    def sides(self) -> tuple[Side, Side]:
+        P = self.problem.P
+        return Side(self.B, None if is_identity(P) else Columns(P)), Side(self.C)
+
+    @property
+    def squares(self) -> int:
+        """How many leading entries of `Q z` are squared in the objective."""
+        return self.problem.P.shape[-2] + self.C.width if self.problem.norm == "l2" else 0
+
+    def join(self, h: Tensor, m: Tensor, xi: Tensor) -> Tensor:
+        return torch.cat([h, m] if self.problem.lam is None else [h, m, xi], -1)
+
+    def split(self, z: Tensor) -> tuple[Tensor, ...]:
+        """The three parts of z or of `Q z`; the last is empty without slack."""
+        slack = 0 if self.problem.lam is None else self.problem.y.shape[-1]
+        return z.split_with_sizes([z.shape[-1] - self.C.width - slack, self.C.width, slack], -1)
+
+    def pack(self, point: Point) -> tuple[Tensor, Tensor]:
+        """z, and the multipliers of `Q z`."""
+        problem, pull = self.problem, self.problem.st * point.b
+        g = self.B.adjoint(problem.t * point.a) if is_identity(problem.P) else point.g
+        z = self.join(self.B.pick(point.h), self.C.pick(point.m), point.xi)
+        return z, self.join(g, self.C.adjoint(pull), pull)
+
+    def unpack(self, z: Tensor, a: Tensor, b: Tensor, g: Tensor) -> Point:
+        (h, m, xi), g = self.split(z), self.split(g)[0]
+        xi = torch.zeros_like(a) if self.problem.lam is None else xi
+        g = self.B.spread(g) if is_identity(self.problem.P) else g
+        return Point(self.B.spread(h), self.C.spread(m), xi, a, b, g)
+
+    def weights(self) -> Tensor:
+        """Those of `Q z` in the objective."""
+        problem, n = self.problem, len(self.problem.y)
+        J = self.B.width if is_identity(problem.P) else problem.P.shape[-2]
+        ones = problem.y.new_ones(n, J + self.C.width)
+        if problem.lam is None:
+            return ones
+        return torch.cat([ones, problem.lam.expand_as(problem.y)], -1)
+
+    def lengths(self) -> tuple[Tensor, Tensor]:
+        """Those of the columns of B and C."""
+        return self.B.pick(self.problem.lengths.B), self.C.pick(self.problem.lengths.C)
+
+    def E(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        h, m, xi = self.split(z)
+        x = self.C(m) if self.problem.lam is None else self.C(m) + xi
+        return self.problem.t * self.B(h), self.problem.st * x
+
+    def E_adjoint(self, a: Tensor, b: Tensor) -> Tensor:
+        pull = self.problem.st * b
+        return self.join(self.B.adjoint(self.problem.t * a), self.C.adjoint(pull), pull)
+
+    def Q(self, z: Tensor) -> Tensor:
+        if is_identity(self.problem.P):
+            return z
+        h, m, xi = self.split(z)
+        return self.join(apply(self.problem.P, h), m, xi)
+
+    def Q_adjoint(self, g: Tensor) -> Tensor:
+        if is_identity(self.problem.P):
+            return g
+        g, m, xi = self.split(g)
+        return self.join(adjoint(self.problem.P, g), m, xi)
+
+    def select(self, rows: Tensor | slice) -> "Space":
+        """The problems with these indices."""
+        problem = self.problem.select(rows)
+        indices = (None if A.chosen is None else A.chosen[rows] for A in (self.B, self.C))
+        return Space(problem, *map(Columns, problem[:2], indices))
+
+    def chunks(self) -> list[slice]:
+        """Groups of problems whose Newton systems fit in memory together."""
+        return self.problem.algebra.chunks(self.sides, len(self.problem.y))
+
+
+class NewtonSystem:
+    """`E^T W E + Q^T diag(d) Q`, where W holds a block `[[pp, pq], [pq, qq]]` for each row.
+
+    Each entry of xi meets one row only, so it is eliminated by hand, with the pivot `xx + d_xi`.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        W: tuple[Tensor, Tensor, Tensor],
+        d: Tensor,
+        damping: Tensor | None = None,
+    ) -> None:
+        problem, self.space, (pp, pq, qq) = space.problem, space, W
+        ww, wx, xx = pp * problem.t.abs(), pq * problem.t * problem.st, qq * problem.st.abs()
+        d_h, d_m, d_xi = space.split(d)
+        if problem.lam is not None:
+            self.pivot = xx + d_xi
+            self.from_w, self.from_x = wx / self.pivot, xx / self.pivot
+            ww, wx, xx = ww - wx * self.from_w, self.from_w * d_xi, self.from_x * d_xi
+        self.factor = problem.algebra.factorise(
+            space.sides, ((ww, wx), (wx, xx)), (d_h, d_m), damping
+        )
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        space = self.space
+        if space.problem.lam is None:
+            return self.factor.solve(rhs)
+        h, m, xi = space.split(rhs)
+        h, m = h - space.B.adjoint(self.from_w * xi), m - space.C.adjoint(self.from_x * xi)
+        solved = self.factor.solve(torch.cat([h, m], -1))
+        h, m = solved.split_with_sizes([h.shape[-1], m.shape[-1]], -1)
+        xi = xi / self.pivot - self.from_w * space.B(h) - self.from_x * space.C(m)
+        return torch.cat([solved, xi], -1)

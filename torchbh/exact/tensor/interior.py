@@ -1,0 +1,227 @@
+"""A primal-dual interior-point method: Mehrotra's predictor and corrector.
+
+In the terms of `Space` and of `cones`, it follows these equations as mu falls to zero:
+
+    (p, q) = E z,  parts[0] - parts[1] = Q z        primal feasibility
+    E^T (a, b) = Q^T g                              dual feasibility
+    X Z = mu I,  parts room = mu                    complementarity
+
+Where y = 0, q is the constant 1, and where t = 0 so is p. A squared term has no parts, and its g
+is `2 Q z`. Each cone's duals are linear in the primal move, `d(a, b) = ... - W E dz` and
+`dg = ... + d Q dz`, so dual feasibility leaves one equation: `(E^T W E + Q^T d Q) dz = residual`.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbh.admm.projection import Branches, project_pair
+from torchbh.exact.constants import (
+    LEAST_DAMPING,
+    MAX_STEPS,
+    MENDABLE,
+    MOST_DAMPING,
+    PATIENCE,
+    PRECISE,
+)
+from torchbh.exact.problem import Point, put, take
+from torchbh.exact.space import NewtonSystem, Space
+from torchbh.exact.tensor.cones import Hulls, Kinks, LinearHulls, LinearKinks
+from torchbh.plumbing.progress import Progress
+
+ROUGH_STEPS = 6  # which are too far from the end for rounding to show
+
+
+class Variables(NamedTuple):
+    """An iterate, or a move."""
+
+    z: Tensor
+    g: Tensor
+    hulls: Hulls
+    kinks: Kinks
+
+    def advanced(self, move: "Variables", primal: Tensor, dual: Tensor) -> "Variables":
+        return Variables(
+            self.z.addcmul(move.z, primal),
+            self.g.addcmul(move.g, dual),
+            self.hulls.advanced(move.hulls, primal, dual),
+            self.kinks.advanced(move.kinks, primal, dual),
+        )
+
+    def complementarity(self, r: Tensor) -> Tensor:
+        return self.hulls.complementarity(r) + self.kinks.complementarity()
+
+
+class _Record(NamedTuple):
+    """The best iterate so far."""
+
+    z: Tensor
+    a: Tensor
+    b: Tensor
+    g: Tensor
+    error: Tensor
+    found_at: Tensor
+
+
+def interior_point(
+    space: Space, now: Variables, budget: Tensor, aim: float, bar: Progress | None
+) -> tuple[Point, Tensor]:
+    """Aim at a gap of `aim` within `budget` steps. Returns the best points, and the steps taken."""
+    whole, rows = space, torch.arange(len(budget), device=budget.device)
+    budget, steps = budget[:, None], torch.zeros_like(budget)
+    unasked = min(ROUGH_STEPS, int(budget.min()))  # asking who is done waits for the device
+    damping = torch.full_like(now.z[:, :1], LEAST_DAMPING)
+    best = _Record(now.z, *now.hulls[2:4], now.g, damping + torch.inf, torch.zeros_like(damping))
+    results = _Record(*(v.clone() for v in best))
+    for count in range(1, MAX_STEPS + 1):
+        now, failed = _step(space, now, damping, precise=count > ROUGH_STEPS and aim < PRECISE)
+        damping = torch.where(failed, 100 * damping, damping)
+        error = _error(space, now)
+        latest = (now.z, *now.hulls[2:4], now.g, error, torch.full_like(error, count))
+        best = _better(best, latest)
+        if bar is not None:
+            bar.step(count, float(error.max()))
+        if count < unasked:
+            continue
+
+        going = (error > aim / 2) & (budget > count) & (damping < MOST_DAMPING)
+        going &= (best.error > 1e-4) | (best.found_at > count - PATIENCE)
+        left = going[:, 0].nonzero()[:, 0]
+        if len(left) < len(rows) or count == MAX_STEPS:
+            put(results, rows, best)
+            steps[rows] = count
+            if len(left) == 0:
+                break
+            space, now, best = space.select(left), take(now, left), take(best, left)
+            rows, budget, damping = rows[left], budget[left], damping[left]
+    return whole.unpack(*results[:4]), steps
+
+
+def _better(best: _Record, latest: tuple[Tensor, ...]) -> _Record:
+    better = latest[4] < best.error
+    return _Record(*(torch.where(better, new, old) for new, old in zip(latest, best, strict=True)))
+
+
+def cold_start(space: Space, reach: Tensor | float) -> Variables:
+    """On the central path at `mu = reach^2`, with `z = 0`. The optimum should lie within reach."""
+    y, weight = space.problem.y, space.weights()
+    zero, reach = torch.zeros_like(y), reach * torch.ones_like(y[:, :1])
+    z = space.join(y.new_zeros(len(y), space.B.width), y.new_zeros(len(y), space.C.width), zero)
+    side = y.abs().sqrt() + reach
+    return _centred(
+        space, z, torch.zeros_like(weight), Hulls(side, side, zero, zero, zero), reach**2
+    )
+
+
+def warm_start(space: Space, point: Point) -> Variables:
+    """A trusted point, pushed a little way into the interior."""
+    shift, keep = 0.01, 0.99
+    (z, g), weight, size = space.pack(point), space.weights(), space.problem.y.abs()
+    p, q = _sides(space, z)
+    q, p = project_pair(q, p, Branches.of(size, torch.ones_like(size)), 1, "newton")
+    p, q, a, b = p + shift, q + shift, keep * point.a.clamp(min=0), keep * point.b.clamp(min=0)
+    mu = 3e-3 * (a * p + b * q).mean(-1, keepdim=True) + 3e-4
+    hulls = Hulls(p, q, a, b, (a * b).sqrt() * size.sign())
+    return _centred(space, z, keep * g.clamp(-weight, weight), hulls, mu)
+
+
+def _centred(space: Space, z: Tensor, g: Tensor, hulls: Hulls, mu: Tensor) -> Variables:
+    """Add `mu X^-1` to Z and `mu / weight` to the parts."""
+    (p, q, a, b, c), first = hulls, space.squares
+    v, r, weight = space.Q(z), space.problem.y.abs().sqrt(), space.weights()[:, None, first:]
+    centre = mu / (p * q - r * r)
+    parts = torch.stack([v, -v], 1)[..., first:].clamp(min=0) + mu[:, None] / weight
+    room = weight - torch.stack([g, -g], 1)[..., first:]
+    g = torch.cat([2 * v[:, :first], g[:, first:]], -1)
+    hulls = Hulls(p, q, a + centre * q, b + centre * p, c + centre * r)
+    return Variables(z, g, hulls, Kinks(parts, room))
+
+
+def _step(
+    space: Space, now: Variables, damping: Tensor, *, precise: bool
+) -> tuple[Variables, Tensor]:
+    """The next iterate, and which problems stayed because their matrix needs more damping."""
+    r, first = space.problem.y.abs().sqrt(), space.squares
+    hulls, kinks = LinearHulls(now.hulls, r), LinearKinks(now.kinks)
+    d = _after_squares(kinks.d, first, 2)
+    system = NewtonSystem(space, hulls.W, d, damping)
+    p, q = _sides(space, now.z)
+    lag = p - now.hulls.p, q - now.hulls.q  # the primal residual, which a full step removes
+
+    def newton(aimed: tuple[Tensor, ...], drift: Tensor, solves: int) -> Variables:
+        """Start from the move that has dz = 0. Each solve removes its dual residual."""
+        dz, (dp, dq) = torch.zeros_like(now.z), lag
+        a, b = hulls.respond(aimed[0], aimed[1], dp, dq)
+        dg = _after_squares(kinks.d * (drift[:, 1] - drift[:, 0]), first, 0)
+        for _ in range(solves):
+            more = system.solve(space.E_adjoint(a, b) - space.Q_adjoint(now.g + dg))
+            more_p, more_q = space.E(more)
+            a, b = hulls.respond(a, b, more_p, more_q)
+            dz, dp, dq, dg = dz + more, dp + more_p, dq + more_q, dg.addcmul(d, space.Q(more))
+        moves = hulls.move(dp, dq, a, b, aimed[2]), kinks.move(drift, dg[:, first:])
+        return Variables(dz, dg, *moves)
+
+    def lengths(move: Variables, margin: Tensor) -> tuple[Tensor, Tensor]:
+        """The primal and the dual step: full ones, or the share `margin` of the way to the edge."""
+        primal, dual = map(torch.maximum, hulls.rates(move.hulls), kinks.rates(move.kinks))
+        if first:  # a quadratic objective ties the two together
+            primal = dual = torch.maximum(primal, dual)
+        return margin / primal.clamp(min=margin), margin / dual.clamp(min=margin)
+
+    # The predictor aims at mu = 0. How far it gets sets the corrector's target.
+    gap, zero = now.complementarity(r), torch.zeros_like(damping)
+    guess = newton((zero, zero, zero), -now.kinks.parts, solves=1)
+    ratio = (now.advanced(guess, *lengths(guess, zero + 1)).complementarity(r) / gap).clamp(0, 1)
+    target = ratio**2 * gap / (2 * (r.shape[-1] + kinks.d.shape[-1]))
+    aimed, drift = hulls.aimed(target, guess.hulls), kinks.drift(target, guess.kinks)
+    move = newton(aimed, drift, solves=1 + precise)
+    primal, dual = lengths(move, 0.99 - 0.1 * ratio)
+
+    failed = system.factor.failed[:, None] | ~(primal + dual).isfinite()
+    primal, dual = primal.masked_fill(failed, 0), dual.masked_fill(failed, 0)
+    for part in (move.z, move.g, *move.hulls, *move.kinks):
+        part.nan_to_num_(0, 0, 0)
+    return now.advanced(move, primal, dual), failed
+
+
+def _error(space: Space, now: Variables) -> Tensor:
+    """An estimate of the gap that the certificate will find, (n, 1)."""
+    r, hulls = space.problem.y.abs().sqrt(), now.hulls
+    p, q = _sides(space, now.z)
+    primal = ((p - hulls.p).abs() / hulls.p + (q - hulls.q).abs() / hulls.q) * r.sign()
+    primal = primal + (hulls.p - p).clamp(min=0) / hulls.p.amax(-1, True)
+    dual = (space.E_adjoint(hulls.a, hulls.b) - space.Q_adjoint(now.g)).abs()
+    of_B, of_C = (
+        MENDABLE * lengths * torch.linalg.vector_norm(v, dim=-1, keepdim=True)
+        for lengths, v in zip(space.lengths(), (hulls.a, hulls.b), strict=True)
+    )
+    dual = dual - space.join(of_B, of_C, torch.zeros_like(r))
+    gap = now.complementarity(r).abs() / (2 * r * hulls.c).sum(-1, True).abs()
+    return gap + primal.amax(-1, True) + dual.amax(-1, True).relu() / now.g.abs().amax(-1, True)
+
+
+def mend_duals(space: Space, point: Point) -> Point:
+    """Remove what pulls exceed their weights by.
+
+    Where short columns are in use, the multipliers are huge, and the last steps leave a residual on
+    the long columns that is tiny beside them and large beside 1. With `W = diag(a, b)` in place of
+    the steps' ill-conditioned one, `(a, b) -= W E u` and `g += Q u` remove it to rounding.
+    """
+    (z, g), weight, (a, b), first = space.pack(point), space.weights(), point[3:5], space.squares
+    g = torch.cat([g[:, :first], g.clamp(-weight, weight)[:, first:]], -1)
+    system = NewtonSystem(space, (a, torch.zeros_like(a), b), torch.ones_like(g))
+    for _ in range(2):
+        u = system.solve(space.E_adjoint(a, b) - space.Q_adjoint(g))
+        dp, dq = space.E(u)
+        a, b, g = a - point.a * dp, b - point.b * dq, g + space.Q(u)
+    return space.unpack(z, a, b, g)
+
+
+def _sides(space: Space, z: Tensor) -> tuple[Tensor, Tensor]:
+    p, q = space.E(z)
+    return p + (1 - space.problem.t.abs()), q + (1 - space.problem.st.abs())
+
+
+def _after_squares(terms: Tensor, squares: int, value: float) -> Tensor:
+    return torch.nn.functional.pad(terms, (squares, 0), value=value) if squares else terms

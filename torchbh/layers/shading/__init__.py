@@ -1,1 +1,0 @@
-"""Removal of uneven lighting: the total-variation program as an image layer."""

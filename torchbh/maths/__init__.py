@@ -1,1 +1,0 @@
-"""The mathematics: the projection, one ADMM step, and the exact solver that builds on them."""

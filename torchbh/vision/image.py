@@ -1,0 +1,208 @@
+"""The image layer: estimate the field on a small grid, and divide by it at full size."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbh.admm.projection import METHODS
+from torchbh.plumbing import checks, weights
+from torchbh.plumbing.devices import like_forward, no_autocast
+from torchbh.plumbing.legacy import Unpickled
+from torchbh.vision.field import SmoothField, View, divide, mean_keeping_gain
+from torchbh.vision.guide import CELL
+from torchbh.vision.image_estimator import FieldEstimator
+from torchbh.vision.resampling import resize
+
+PAPER = 0.9  # the quantile of an evened page that is taken for its paper
+NEWEST_WEIGHTS = 3
+
+
+class ShadingCorrection(Unpickled, nn.Module):
+    """Remove uneven lighting from images. Most users want `ShadingCorrection.pretrained()`.
+
+    Args:
+        grid: The side of the square grid on which the program is solved.
+        atoms: The field is made of the lowest `atoms` x `atoms` DCT atoms.
+        rho, lam: The ADMM penalty and the price of slack.
+        num_layers: The number of ADMM iterations.
+        learnable: Learn rho and lam for each layer.
+        per_split: Also learn each split's penalty and relaxation, and each atom's weight.
+        guide_width: If not 0, also learn a U-Net this wide that sets weights cell by cell.
+        colour: Let that U-Net see the colours of pictures with three channels.
+        projection: "newton" or "companion".
+        checkpoint: Recompute each layer in the backward pass, to save memory.
+        per_channel: Find a field for each channel, for coloured light.
+        white: Scale the paper of a page to 1, in place of keeping the mean brightness.
+        max_gain: Brighten no pixel by more than this factor, so that black stays black.
+
+    Example:
+        >>> ramp = torch.linspace(0.5, 1.0, 96).expand(3, 64, 96)
+        >>> even = ShadingCorrection.pretrained()(ramp)
+        >>> bool(even.std() < 0.1 * ramp.std())
+        True
+    """
+
+    def __init__(
+        self,
+        *,
+        grid: int = 32,
+        atoms: int = 12,
+        rho: float = 3.0,
+        lam: float = 1.0,
+        num_layers: int = 60,
+        learnable: bool = False,
+        per_split: bool = False,
+        guide_width: int = 0,
+        colour: bool = False,
+        projection: str = "newton",
+        checkpoint: bool = False,
+        per_channel: bool = False,
+        white: bool = False,
+        max_gain: float | None = None,
+    ) -> None:
+        super().__init__()
+        checks.choice("projection", projection, METHODS)
+        if (per_split or guide_width) and not learnable:
+            raise ValueError("per_split and guide_width need learnable=True")
+        if colour and not guide_width:
+            raise ValueError("colour needs a guide_width")
+        self._config: dict[str, Any] = {
+            "grid": checks.count("grid", grid, least=2),
+            "atoms": checks.count("atoms", atoms),
+            "rho": checks.positive("rho", rho),
+            "lam": checks.positive("lam", lam),
+            "num_layers": checks.count("num_layers", num_layers),
+            "learnable": bool(learnable),
+            "per_split": bool(per_split),
+            "guide_width": guide_width and checks.count("guide_width", guide_width, least=2),
+            "projection": projection,
+        }
+        if colour:
+            self._config["colour"] = True
+        self.estimator = FieldEstimator(**self._config, checkpoint=checkpoint)
+        self._set_options(per_channel, white, max_gain)
+
+    @classmethod
+    def pretrained(
+        cls,
+        path: weights.PathLike | None = None,
+        *,
+        version: int | None = None,
+        checkpoint: bool = False,
+        per_channel: bool | None = None,
+        white: bool | None = None,
+        max_gain: float | None = None,
+    ) -> "ShadingCorrection":
+        """The layer with the shipped weights of a `version`, by default the newest, or with those
+        in `path`. An option that is None stays as it was saved.
+
+        Its parameters require gradients; `.requires_grad_(False)` freezes them.
+        """
+        if path is not None and version is not None:
+            raise ValueError("version chooses among the shipped weights; give it or path, not both")
+        if version not in (None, *range(1, NEWEST_WEIGHTS + 1)):
+            raise ValueError(f"version must be from 1 to {NEWEST_WEIGHTS}, got {version!r}")
+        if path is None:
+            path = weights.shipped(f"shading-{version or NEWEST_WEIGHTS}.pt")
+        layer = weights.load(
+            path, "ShadingCorrection", lambda _, **config: cls(**config, checkpoint=checkpoint)
+        )
+        layer._set_options(
+            layer.per_channel if per_channel is None else per_channel,
+            layer.white if white is None else white,
+            layer.max_gain if max_gain is None else max_gain,
+        )
+        return layer
+
+    def _set_options(self, per_channel: bool, white: bool, max_gain: float | None) -> None:
+        if max_gain is not None and checks.positive("max_gain", max_gain) < 1:
+            raise ValueError(f"max_gain must be 1 or more, got {max_gain}")
+        self.per_channel, self.white = bool(per_channel), bool(white)
+        self.max_gain = max_gain and float(max_gain)
+
+    def _arguments(self) -> dict[str, Any]:
+        options = {name: getattr(self, name) for name in ("per_channel", "white", "max_gain")}
+        return self._config | {name: value for name, value in options.items() if value}
+
+    def save(self, path: weights.PathLike) -> None:
+        """Write a weights file for `pretrained(path)` and `torchbh correct --weights`."""
+        weights.write(path, self.packed())
+
+    def packed(self) -> dict[str, Any]:
+        """The contents of its weights file."""
+        return weights.pack("ShadingCorrection", self._arguments(), self)
+
+    def forward(self, images: Tensor, mask: Tensor | None = None, *, offset: float = 0.0) -> Tensor:
+        """`(images - offset) / field + offset`, with the shape and dtype of `images`.
+
+        Args:
+            images: (..., C, H, W), floating point, at any scale.
+            mask: True where pixels count towards the estimate; (H, W), or a shape that
+                broadcasts to that of `images`. Pixels that are not finite never count.
+            offset: The camera's dark level.
+        """
+        return divide(images, self._field(images, mask, offset), offset, offset)
+
+    @like_forward
+    def field(self, images: Tensor, mask: Tensor | None = None, *, offset: float = 0.0) -> Tensor:
+        """The lighting that `forward` divides by: (..., 1, H, W), or one for each channel."""
+        return self._field(images, mask, offset).to(images.dtype)
+
+    def _field(self, images: Tensor, mask: Tensor | None, offset: float) -> Tensor:
+        view = View.of(images, mask, offset, per_channel=self.per_channel)
+        with no_autocast(images):
+            colours = None
+            if self.sees_colour(images.shape[-3]):
+                lit = torch.where(view.coverage > 0, images, offset).to(view.lit.dtype)
+                colours = (resize(lit, self.side, self.side) - offset).clamp(min=0) / view.unit
+            return self.estimate(view, 1 - offset, colours).at(*images.shape[-2:])
+
+    def sees_colour(self, channels: int) -> bool:
+        return channels == 3 and not self.per_channel and "colour" in self._config
+
+    def estimate(self, view: View, white: float, colours: Tensor | None = None) -> SmoothField:
+        """The field at its scale. `white` is how far white lies above the dark level, and
+        `colours` is `view.lit` in three channels, at any size."""
+        if self.white and white <= 0:
+            raise ValueError("white=True scales paper to white, so offset must lie below white")
+        small = view.resized(self.side, self.side)
+        field = SmoothField(self.log_field(small, colours))
+        if self.white:
+            paper = _quantile(small.brightness / field.at(self.side, self.side), small.coverage)
+            gain = torch.where(paper > 1e-6, paper * view.unit / white, 1).to(paper.dtype)
+        else:
+            gain = mean_keeping_gain(view.lit, field.at(*view.lit.shape[-2:]))
+        return SmoothField(field.grid + gain.log(), 1 / self.max_gain if self.max_gain else 0.0)
+
+    @property
+    def side(self) -> int:
+        """Of the square view that the layer looks at."""
+        return CELL * self.estimator.grid
+
+    def log_field(self, view: View, colours: Tensor | None = None) -> Tensor:
+        """Of a view of that size, on the working grid, and up to a constant."""
+        batch, pixels = view.lit.shape[:-2], (-2, -1)
+        shape = (batch.numel(), 1, self.side, self.side)
+        lit, coverage = view.lit.reshape(shape), view.coverage.reshape(shape)
+        area = coverage.mean(pixels, keepdim=True).clamp(min=1e-9)
+        mean = (lit.mean(pixels, keepdim=True) / area).clamp(min=1e-9)
+        brightness = lit / coverage.clamp(min=1e-6) / mean
+        if colours is not None:
+            colours = resize(colours, *shape[2:]).reshape(-1, 3, *shape[2:]) / mean
+        # An image without contrast, black or constant, says nothing about its lighting.
+        level = (brightness * coverage).mean(pixels, keepdim=True) / area
+        contrast = ((brightness - level).square() * coverage).mean(pixels, keepdim=True) / area
+        grid = self.estimator(brightness, coverage, colours) * (contrast / (contrast + 1e-5))[:, 0]
+        return grid.reshape(*batch, *grid.shape[-2:])
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
+
+
+def _quantile(values: Tensor, coverage: Tensor) -> Tensor:
+    """The level of paper among what counts: (..., h, w) -> (..., 1, 1)."""
+    values, order = values.flatten(-2).sort()
+    below = coverage.flatten(-2).gather(-1, order).cumsum(-1)
+    place = (below < PAPER * below[..., -1:]).sum(-1, keepdim=True)
+    return values.gather(-1, place).unsqueeze(-1)

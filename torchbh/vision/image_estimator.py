@@ -1,0 +1,107 @@
+"""The total-variation program on the working grid, unrolled.
+
+    minimise  sum(edge |D w|) + MASS sum(w) + sum(atom |m|) + lam |xi|_1   with (C m + xi) w >= y
+
+The mass term and the weight on the constant atom give the program a minimiser.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from torchbh.admm.linear import Block
+from torchbh.admm.projection import Branches
+from torchbh.admm.schedule import Layer, Schedule, unroll
+from torchbh.admm.step import Program, Setting, start_at
+from torchbh.operators import DCT2, Differences, Identity
+from torchbh.vision.guide import CELL, Guide
+
+# Stored weights are relative to these values: to change one is to change the weights format.
+MASS = 0.02
+ATOM_WEIGHT = 0.004
+EDGE_CONTRAST = 0.06
+DARKEST_FIELD = 0.05
+
+
+class FieldEstimator(nn.Module):
+    """From a square view of an image to the logarithm of its field on the working grid."""
+
+    def __init__(
+        self,
+        *,
+        grid: int,
+        atoms: int,
+        rho: float,
+        lam: float,
+        num_layers: int,
+        learnable: bool,
+        per_split: bool,
+        guide_width: int,
+        projection: str,
+        checkpoint: bool,
+        colour: bool = False,
+    ) -> None:
+        super().__init__()
+        self.grid, self.atoms, self.rho, self.lam = grid, atoms, rho, lam
+        self.num_layers, self.projection, self.checkpoint = num_layers, projection, checkpoint
+        self.cells, self.coefficients = Identity(grid * grid), Identity(atoms * atoms)
+        self.P = Differences(grid, grid, mass=MASS)
+        self.C = DCT2(grid, grid, atoms=atoms)
+        self.schedule = Schedule(num_layers, slack=True, per_split=per_split) if learnable else None
+        self.log_atom_weights = nn.Parameter(torch.zeros(atoms * atoms)) if per_split else None
+        self.guide = Guide(guide_width, outputs=5, colour=colour) if guide_width else None
+
+    def forward(self, brightness: Tensor, coverage: Tensor, colours: Tensor | None) -> Tensor:
+        """(batch, 1, CELL grid, CELL grid), with a mean of 1 -> (batch, grid, grid).
+
+        `coverage` is the share of each pixel that counts. A cell with none has y = 0, which
+        the program leaves unconstrained. `colours` is `brightness` in red, green and blue.
+        """
+        y = F.avg_pool2d(brightness * coverage, CELL) / F.avg_pool2d(coverage, CELL).clamp(min=1e-3)
+        down, across = _edge_weights(y)
+        lam: Tensor | float = self.lam
+        x = torch.ones_like(y)
+        if self.guide is not None:
+            gains = (4 * (self.guide(brightness, coverage, colours) / 4).tanh()).exp().split(1, 1)
+            down, across = down * gains[0][..., 1:, :], across * gains[1][..., 1:]
+            lam, y, x = (lam * gains[2]).flatten(1), y * gains[3], gains[4]
+        y, x = y.flatten(1), x.flatten(1)
+        edges = torch.cat([down.flatten(1), across.flatten(1), torch.ones_like(y)], 1)
+
+        rho, depth = self.rho, self.num_layers
+        base = (
+            Setting(rho, 4 * rho, edges, 1.5),
+            Setting(rho, rho / 8, self._atom_weights(y), 1.5),
+            Setting(rho, rho, lam, 1.5),
+        )
+        layers = [Layer(base)] * depth if self.schedule is None else self.schedule(base, y, depth)
+        blocks = (
+            Block(self.cells, self.P),
+            Block(self.C, self.coefficients),
+            Block(self.cells, self.cells),
+        )
+        y = y * (y > 1e-6)  # the projection's slope in y is unbounded at zero
+        program = Program(blocks, Branches.of(y, torch.ones_like(y)), "l1", self.projection)
+        starts = (y / x, self.C.adjoint(x), torch.zeros_like(y))
+        state = tuple(start_at(block, z) for block, z in zip(blocks, starts, strict=True))
+
+        x = unroll(program, state, layers, checkpointed=self.checkpoint)[1].Az
+        x = x / x.mean(-1, keepdim=True).clamp(min=1e-3)
+        x = DARKEST_FIELD + F.softplus(x - DARKEST_FIELD, beta=40)
+        return x.log().unflatten(-1, (self.grid, self.grid))
+
+    def _atom_weights(self, like: Tensor) -> Tensor:
+        """Growing with frequency; the constant atom's mirrors the mass term."""
+        frequency = torch.arange(self.atoms, dtype=like.dtype, device=like.device)
+        squared = (frequency[:, None] ** 2 + frequency**2).flatten()
+        weights = torch.where(squared == 0, MASS * self.grid, ATOM_WEIGHT * squared)
+        if self.log_atom_weights is None:
+            return weights
+        return weights * self.log_atom_weights.to(like.dtype).exp()
+
+
+def _edge_weights(y: Tensor) -> tuple[Tensor, Tensor]:
+    """Small across a sharp step, which is scene and not lighting."""
+    log = (y + 0.02).log()
+    down, across = (1 / (1 + (log.diff(dim=dim) / EDGE_CONTRAST).square()) for dim in (-2, -1))
+    return down, across
