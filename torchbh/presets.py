@@ -12,10 +12,10 @@ from torch import Tensor
 from tqdm import trange
 
 from torchbh import dictionaries
-from torchbh.admm.linear import Block, factorise
-from torchbh.admm.projection import METHODS, Branches
+from torchbh.admm.linear import IDENTITY, factorise
+from torchbh.admm.projection import METHODS
 from torchbh.admm.schedule import paper_settings
-from torchbh.admm.step import Program, step, zero_state
+from torchbh.admm.step import Program, step
 from torchbh.exact.solver import solve
 from torchbh.operators import Differences, Identity
 from torchbh.plumbing import checks
@@ -95,7 +95,7 @@ def flatten(
             iterations = recipe.iterations * max(height, width) // recipe.side
         y = y.float() if threshold > 1e-5 else y
         program = _papers_program(y, (width, height), preset, seed, projection)
-        state, settings = zero_state(program), paper_settings(1 / threshold, LAM)
+        state, settings = program.start_at(), paper_settings(1 / threshold, LAM)
         with no_autocast(y):
             for _ in trange(checks.count("iterations", iterations), disable=not progress):
                 state = step(program, state, settings)
@@ -115,13 +115,8 @@ def _papers_program(
     else:
         C = dictionaries.bessel(L, count, seed=seed, dtype=y.dtype)
     C = (C * (L**0.5 / C.square().sum().sqrt())).to(y.device)
-    pixels, columns = Identity(L), Identity(count)
-    blocks = (
-        Block(pixels, Differences(*shape).to(y)),
-        Block(C, columns, factorise(C, columns)),
-        Block(pixels, pixels),
-    )
-    return Program(blocks, Branches.of(y, torch.ones_like(y)), projection=projection)
+    maps, factors = (Identity(L), C, Differences(*shape).to(y)), (None, factorise(C, IDENTITY))
+    return Program.of(y, torch.ones_like(y), maps, factors, slack=True, projection=projection)
 
 
 def _check_fits(count: int, height: int, width: int, device: torch.device) -> None:

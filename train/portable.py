@@ -19,7 +19,7 @@ from train.stream import Stream
 from train.task import Task, compiled
 
 
-class Batch(NamedTuple):
+class Draw(NamedTuple):
     B: Tensor
     C: Tensor
     lam: float
@@ -61,17 +61,17 @@ class PortableTask(Task):
     def parameter_groups(self) -> list[dict[str, Any]]:
         return [{"params": list(self.net.parameters()), "lr": self.lr}]
 
-    def training_step(self, batch: Batch) -> Tensor:
+    def training_step(self, batch: Draw) -> Tensor:
         errors = self._errors(batch)
         self.log("train_db", errors.mean(), prog_bar=True, batch_size=len(errors))
         return above_floor(errors.mean(), self.floor)
 
-    def validation_step(self, batch: Batch, _: int) -> None:
+    def validation_step(self, batch: Draw, _: int) -> None:
         errors = self._errors(batch)
         scores = {"val_db": errors.mean(), "val_recovered": (errors < -40).float().mean()}
         self.log_dict(scores, prog_bar=True, sync_dist=True, batch_size=len(errors))
 
-    def _errors(self, batch: Batch) -> Tensor:
+    def _errors(self, batch: Draw) -> Tensor:
         net = self.net.with_dictionaries(batch.B, batch.C)
         net.schedule, net.lam = self.net.schedule, self.net.lam and batch.lam
         if self.compiled and self.training:
@@ -100,7 +100,7 @@ class PortableData(Stream):
         super().__init__(**kwargs)
         self.options = difficulty, noise, flipped, lam
 
-    def drawer(self, *, training: bool) -> Callable[[int], Batch]:
+    def drawer(self, *, training: bool) -> Callable[[int], Draw]:
         return functools.partial(_draw, self.batch_size, *self.options)
 
 
@@ -111,7 +111,7 @@ def _draw(
     flipped: float,
     lam: tuple[float, float],
     seed: int,
-) -> Batch:
+) -> Draw:
     rng = np.random.default_rng([seed, 4])
     N = int(log_uniform(rng, 40, 260))
     S = max(2, round(N * log_uniform(rng, 0.03, 0.08)))
@@ -136,7 +136,7 @@ def _draw(
         level = noise * rng.choice([0, 0, 0.02, 0.1, 0.5], (count, 1))
         added = torch.from_numpy(level * rng.standard_normal((count, L))).float()
         problems = problems._replace(y=problems.y + added * problems.y.std(-1, keepdim=True))
-    return Batch(B, C, price, problems)
+    return Draw(B, C, price, problems)
 
 
 def _dictionary(rng: Generator, L: int, columns: int) -> Tensor:

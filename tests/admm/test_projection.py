@@ -4,9 +4,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
-from torchbh.maths import projection
 
 from torchbh import project
+from torchbh.admm import projection
 
 methods = pytest.mark.parametrize("method", ["newton", "companion"])
 

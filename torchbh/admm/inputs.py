@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbh.operators import Identity, Linear, Sparse
+from torchbh.operators import Identity, Linear, SparseMatrix
 from torchbh.operators.matrices import Array, linear, tensor
 from torchbh.plumbing import checks
 
@@ -78,5 +78,5 @@ def magnitude(y: Tensor, mask: Array | None = None) -> Tensor:
 def stored(B: Linear, C: Linear, P: Linear) -> dict[str, Tensor]:
     """The entries of those that are matrices, dense or sparse."""
     held = {"B": B, "C": C, "P": P}
-    entries = {name: A.values if isinstance(A, Sparse) else A for name, A in held.items()}
+    entries = {name: A.values if isinstance(A, SparseMatrix) else A for name, A in held.items()}
     return {name: A for name, A in entries.items() if isinstance(A, Tensor)}

@@ -1,6 +1,6 @@
 """The linear solve of ADMM: `(ratio A^T A + Q^T Q) z = rhs`.
 
-Fixed matrices get a `Factor`, made once for every ratio. Matrices that change get `Grams`.
+Fixed matrices get an `Eigenbasis`, made once for every ratio. Matrices that change get `Grams`.
 """
 
 from collections.abc import Iterator
@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchbh.operators import (
     CG_STEPS,
+    Identity,
     Linear,
     Operator,
-    Sparse,
+    SparseMatrix,
     adjoint,
     apply,
     conjugate_gradients,
@@ -23,9 +24,10 @@ from torchbh.operators.base import cholesky
 from torchbh.plumbing.devices import has_float64
 
 SPARSE_FACTOR_LIMIT = 2500  # columns of a sparse matrix; a wider one gets conjugate gradients
+IDENTITY = Identity(1)  # serves vectors of any length, where nothing asks for its shape
 
 
-class Factor(NamedTuple):
+class Eigenbasis(NamedTuple):
     """A basis in which both `A^T A` and `Q^T Q` are diagonal, and the two diagonals.
 
     For a wide A and Q = I the basis is orthonormal and spans only the rows of A.
@@ -71,7 +73,7 @@ class Block(NamedTuple):
 
     A: Linear
     Q: Linear
-    factor: Factor | Grams | None = None
+    factor: Eigenbasis | Grams | None = None
 
     def to(self, dtype: torch.dtype) -> "Block":
         """The block with its matrices in `dtype`. Operators follow their input anyway."""
@@ -107,18 +109,18 @@ def matrices(A: Linear, Q: Linear) -> list[Tensor]:
     """The stored entries that make a pair worth a factor. Matrix-free pairs have none."""
     dense = [M for M in (A, Q) if isinstance(M, Tensor)]
     narrow = A.shape[-1] <= SPARSE_FACTOR_LIMIT
-    return dense + [M.values for M in (A, Q) if isinstance(M, Sparse) and narrow]
+    return dense + [M.values for M in (A, Q) if isinstance(M, SparseMatrix) and narrow]
 
 
 def column_length(A: Linear, like: Tensor) -> Tensor | float:
     """The root mean square over A's columns, (..., 1); estimated for an operator. Never zero."""
     if is_identity(A):
         return 1.0
-    if isinstance(A, Operator) and not isinstance(A, Sparse):
+    if isinstance(A, Operator) and not isinstance(A, SparseMatrix):
         signs = probe(A.shape[1], 16, like).sign()
         square = A(signs).square().sum(-1).mean(0, keepdim=True)
     else:
-        entries = A.values if isinstance(A, Sparse) else A.flatten(-2)
+        entries = A.values if isinstance(A, SparseMatrix) else A.flatten(-2)
         square = entries.to(like.dtype).square().sum(-1, keepdim=True)
     return torch.where(square > 0, square / A.shape[-1], 1).sqrt()
 
@@ -133,11 +135,15 @@ def probe(size: int, count: int, like: Tensor) -> Tensor:
 
 def grams(A: Linear, Q: Linear, like: Tensor) -> Grams | None:
     """In the dtype of `like`."""
-    return Grams(_gram(A, like), _gram(Q, like)) if matrices(A, Q) else None
+    if not matrices(A, Q):
+        return None
+    a = _gram(A, like)
+    identity = torch.eye(a.shape[-1], dtype=like.dtype, device=like.device)
+    return Grams(a, identity if is_identity(Q) else _gram(Q, like))
 
 
 @torch.no_grad()
-def factorise(A: Linear, Q: Linear) -> Factor | None:
+def factorise(A: Linear, Q: Linear) -> Eigenbasis | None:
     """Computed in float64, and kept in the matrices' dtype, or in float32 if that is better."""
     if not (stored := matrices(A, Q)):
         return None
@@ -164,7 +170,7 @@ def factorise(A: Linear, Q: Linear) -> Factor | None:
         basis = basis * _inverse_root(total).unsqueeze(-2)  # directions that neither sees drop out
         a, rotation = torch.linalg.eigh(basis.mT @ gram @ basis)
         basis, q = basis @ rotation, (1 - a).clamp(min=0) * q_scale
-    return Factor(*(v.to(dtype).to(device) for v in (basis, a.clamp(min=0) * a_scale, q)))
+    return Eigenbasis(*(v.to(dtype).to(device) for v in (basis, a.clamp(min=0) * a_scale, q)))
 
 
 def _precise(matrix: Tensor) -> Tensor:

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from torchbh.admm import inputs
-from torchbh.admm.linear import Block, column_length, grams
-from torchbh.admm.projection import METHODS, Branches
+from torchbh.admm.linear import IDENTITY, Eigenbasis, Grams, column_length, grams
+from torchbh.admm.projection import METHODS
 from torchbh.admm.schedule import Layer, Schedule, paper_settings, unroll
-from torchbh.admm.step import NORMS, Program, State, objective, zero_state
+from torchbh.admm.step import NORMS, Program, State, objective
 from torchbh.admm.stored import StoredFactor
 from torchbh.exact.solver import MAX_ITER, refuse_transforms, solve_factorised
-from torchbh.operators import Identity, Linear, Operator, Sparse, is_identity
+from torchbh.operators import Linear, Operator, SparseMatrix, is_identity
 from torchbh.operators.matrices import Array, Matrix
 from torchbh.plumbing import checks, legacy, weights
 from torchbh.plumbing.devices import no_autocast
@@ -81,7 +81,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
         maps = inputs.dictionaries(B, C, P)
         like = next(iter(inputs.stored(*maps).values()), None)
         for name, A, given in zip("BCP", maps, (B, C, P), strict=True):
-            if isinstance(A, Sparse) and isinstance(given, nn.Parameter):
+            if isinstance(A, SparseMatrix) and isinstance(given, nn.Parameter):
                 A.values = nn.Parameter(A.values.detach(), given.requires_grad)
             if isinstance(A, Operator):
                 setattr(self, name, A if like is None else A.to(like.device))
@@ -89,7 +89,6 @@ class BranchHull(legacy.Unpickled, nn.Module):
                 setattr(self, name, A)
             else:  # a copy, or load_state_dict would write into the caller's tensor
                 self.register_buffer(name, A.clone(memory_format=torch.contiguous_format))
-        self._measurements, self._coefficients = map(Identity, self.C.shape[-2:])
         self.schedule = None
         if learnable:
             with torch.device("cpu") if like is not None else torch.get_default_device():
@@ -199,12 +198,15 @@ class BranchHull(legacy.Unpickled, nn.Module):
                 layers = self.schedule(base, y, depth)
             if self.rescale:
                 layers = [layer.for_lengths(B / P, C) for layer in layers]
-            program = Program(
-                self._blocks(maps, y), Branches.of(y / size, t), self.norm, self.projection
+            program = Program.of(
+                *(y / size, t, maps, self._usable_factors(y)),
+                slack=self.lam is not None,
+                norm=self.norm,
+                projection=self.projection,
             )
             h, m, *slack = unroll(
                 program,
-                zero_state(program),
+                program.start_at(),
                 layers,
                 checkpointed=self.checkpoint,
                 compiled=self._compiled_step,
@@ -243,8 +245,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
         """
         maps = self.B, self.C, self.P
         refuse_transforms(y, t, mask, *maps)
-        pairs = zip(self._factors, self._pairs(maps), strict=True)
-        h, m = (stored.of(*pair, may_wait=True) for stored, pair in pairs)
+        h, m = (stored.of(A, Q, may_wait=True) for stored, A, Q in self._pairs())
         return solve_factorised(
             y,
             t,
@@ -266,22 +267,20 @@ class BranchHull(legacy.Unpickled, nn.Module):
         (L, K), N = self.B.shape[-2:], self.C.shape[-1]
         return f"{L=}, {K=}, {N=}, lam={self.lam}, rho={self.rho}, num_layers={self.num_layers}"
 
-    def _pairs(self, maps: tuple[Linear, Linear, Linear]) -> list[tuple[Linear, Linear]]:
-        return [(maps[0], maps[2]), (maps[1], self._coefficients)]
+    def _pairs(self) -> list[tuple[StoredFactor, Linear, Linear]]:
+        return [(self._factors[0], self.B, self.P), (self._factors[1], self.C, IDENTITY)]
 
-    def _blocks(self, maps: tuple[Linear, Linear, Linear], y: Tensor) -> tuple[Block, ...]:
-        blocks = []
-        for stored, pair in zip(self._factors, self._pairs(maps), strict=True):
-            factor = stored.of(*pair)
-            usable = factor is not None and factor.basis.itemsize >= y.itemsize
-            blocks.append(Block(*pair, factor if usable else grams(*pair, y)).to(y.dtype))
-        if self.lam is not None:
-            blocks.append(Block(self._measurements, self._measurements))
-        return tuple(blocks)
+    def _usable_factors(self, y: Tensor) -> list[Eigenbasis | Grams | None]:
+        found: list[Eigenbasis | Grams | None] = []
+        for stored, A, Q in self._pairs():
+            factor = stored.of(A, Q)
+            precise = factor is not None and factor.a.itemsize >= y.real.itemsize
+            found.append(factor if precise else grams(A, Q, y))
+        return found
 
     def _refactorise(self, *_: object) -> None:
-        for stored, pair in zip(self._factors, self._pairs((self.B, self.C, self.P)), strict=True):
-            stored.make(*pair)
+        for stored, A, Q in self._pairs():
+            stored.make(A, Q)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "BranchHull":
         super()._apply(fn, recurse)

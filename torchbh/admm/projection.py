@@ -108,11 +108,11 @@ def project_pair(
     branches: Branches,
     ratio: Tensor | float,
     method: str,
-    pull: Tensor | None = None,
+    snap: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The feasible point nearest in the metric `dx^2 + ratio dw^2`.
 
-    With `pull`, a point inside the hull then takes that share of a Newton step to the hyperbola.
+    With `snap`, a point inside the hull then takes that share of a Newton step to the hyperbola.
     """
     size, t, st, curved = branches
     p, q = t * w, st * x
@@ -120,8 +120,8 @@ def project_pair(
     uneven = isinstance(ratio, Tensor) or ratio != 1
     stretch = ratio**0.25  # (p, q) -> (k p, q / k) keeps the set and evens the metric
     p, q = _nearest(*((p * stretch, q / stretch) if uneven else (p, q)), size, method)
-    if pull is not None:
-        excess = pull * (p * q - size) / (p * p + q * q)
+    if snap is not None:
+        excess = snap * (p * q - size) / (p * p + q * q)
         p, q = p - excess * q, q - excess * p
     if uneven:
         p, q = p / stretch, q * stretch
@@ -164,9 +164,9 @@ def _indicator(value: Tensor) -> Tensor:
 
 def _closed_form_start(a: Tensor, b: Tensor) -> Tensor:
     """Within half of the root: `r^2 (r - a) = 1 / r - b`, solved in each of its regimes."""
-    pull = b.clamp(max=0).neg_().add_(1)
-    reach = pull.log().div_(3).exp_().sub_(a.clamp(max=0))
-    return torch.maximum(pull.div_(reach).sqrt_(), a).clamp_min_(1)
+    lift = b.clamp(max=0).neg_().add_(1)
+    reach = lift.log().div_(3).exp_().sub_(a.clamp(max=0))
+    return torch.maximum(lift.div_(reach).sqrt_(), a).clamp_min_(1)
 
 
 def _companion_root(start: Tensor, a: Tensor, b: Tensor) -> Tensor:

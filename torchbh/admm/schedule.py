@@ -88,18 +88,18 @@ def _layers(base: tuple[Setting, ...], logs: Tensor, tightening: Tensor | None) 
     ]
     if tightening is None:
         return [Layer(one) for one in settings]
-    pull, focus, memory = tightening.split([1, len(base), len(base)], -1)
+    snap, focus, memory = tightening.split([1, len(base), len(base)], -1)
     rows = zip(
-        pull[:, 0].sigmoid(), focus.clamp(max=_LOG_LIMIT).exp(), memory.sigmoid(), strict=True
+        snap[:, 0].sigmoid(), focus.clamp(max=_LOG_LIMIT).exp(), memory.sigmoid(), strict=True
     )
     return [
-        Layer(one, Tightening(pull, focus.unbind(), memory.unbind()))
-        for one, (pull, focus, memory) in zip(settings, rows, strict=True)
+        Layer(one, Tightening(snap, focus.unbind(), memory.unbind()))
+        for one, (snap, focus, memory) in zip(settings, rows, strict=True)
     ]
 
 
 def _first_tightening(num_layers: int, blocks: int) -> Tensor:
-    """The logit of the pull, the logarithms of the focus, and the logits of the memory."""
+    """The logit of the snap, the logarithms of the focus, and the logits of the memory."""
     ramp = torch.linspace(0, 1, num_layers)[:, None]
     focus = (2 * ramp - 1).expand(-1, blocks)
     return torch.cat([3 * ramp - 2, focus, torch.full_like(focus, 3)], -1)
@@ -161,5 +161,5 @@ def _apart(state: State) -> State:
 
 def _tightening_apart(tightening: Tightening) -> Tightening:
     """Nor does it take views of one tensor, which these are."""
-    pull, focus, memory = tightening
-    return Tightening(pull.clone(), *[tuple(v.clone() for v in row) for row in (focus, memory)])
+    snap, focus, memory = tightening
+    return Tightening(snap.clone(), *[tuple(v.clone() for v in row) for row in (focus, memory)])

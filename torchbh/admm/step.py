@@ -6,14 +6,15 @@ Each unknown z has two copies: `u = A z` carries the constraint and `v = Q z` th
 The duals are kept unscaled, so the penalties may change from one iteration to the next.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import Block
+from torchbh.admm.linear import IDENTITY, Block, Eigenbasis, Grams
 from torchbh.admm.projection import Branches, project_pair
-from torchbh.operators import adjoint, apply
+from torchbh.operators import Linear, adjoint, apply
 
 NORMS = ("l1", "l2")
 Scalar = Tensor | float
@@ -26,6 +27,32 @@ class Program(NamedTuple):
     branches: Branches
     norm: str = "l1"  # of P h and m; "l2" is the sum of squares. The slack is always l1.
     projection: str = "newton"
+
+    @classmethod
+    def of(
+        cls,
+        y: Tensor,
+        t: Tensor,
+        maps: tuple[Linear, Linear, Linear],
+        factors: Sequence[Eigenbasis | Grams | None] = (None, None),
+        *,
+        slack: bool,
+        norm: str = "l1",
+        projection: str = "newton",
+    ) -> "Program":
+        """In the dtype of y. `maps` are B, C and P, and `factors` those of h and of m."""
+        (B, C, P), (of_h, of_m) = maps, factors
+        blocks = [Block(B, P, of_h), Block(C, IDENTITY, of_m), Block(IDENTITY, IDENTITY)]
+        held = tuple(block.to(y.dtype) for block in blocks[: 2 + slack])
+        return cls(held, Branches.of(y, t), norm, projection)
+
+    def start_at(self, *unknowns: Tensor) -> "State":
+        """The state at h, m and xi, with zero duals. Those that are left out start at zero."""
+        like = self.branches.size
+        sizes = [block.A.shape[-1] for block in self.blocks[:2]] + [like.shape[-1]]
+        missing = sizes[len(unknowns) : len(self.blocks)]
+        starts = [*unknowns, *(like.new_zeros(*like.shape[:-1], size) for size in missing)]
+        return tuple(start_at(block, z) for block, z in zip(self.blocks, starts, strict=True))
 
 
 class Setting(NamedTuple):
@@ -40,7 +67,7 @@ class Setting(NamedTuple):
 class Tightening(NamedTuple):
     """What lets one iteration leave the convex program. The tuples have an entry for each block."""
 
-    pull: Tensor  # from the hull to the hyperbola, on which the truth lies
+    snap: Tensor  # from the hull to the hyperbola, on which the truth lies
     focus: tuple[Tensor, ...]  # an entry v of Q z has the weight `weight / (1 + (focus v)^2)`
     memory: tuple[Tensor, ...]  # the share of alpha that is kept; less makes the constraint soft
 
@@ -64,14 +91,6 @@ def start_at(block: Block, z: Tensor) -> Iterate:
     return Iterate(z, Az, Qz, torch.zeros_like(Az), torch.zeros_like(Qz))
 
 
-def zero_state(program: Program) -> State:
-    like = program.branches.size
-    return tuple(
-        start_at(block, like.new_zeros(*like.shape[:-1], block.A.shape[-1]))
-        for block in program.blocks
-    )
-
-
 def step(
     program: Program,
     state: State,
@@ -81,7 +100,7 @@ def step(
     """Project, shrink, solve and update the duals."""
     if tightening is not None:
         state, settings = _tighten(state, settings, tightening)
-    us = _project(program, state, settings, None if tightening is None else tightening.pull)
+    us = _project(program, state, settings, None if tightening is None else tightening.snap)
     norms = (program.norm, program.norm, "l1")
     return tuple(
         _reconcile(block, old, u, shrink(old, setting, norm), setting)
@@ -103,7 +122,7 @@ def _tighten(
 
 
 def _project(
-    program: Program, state: State, settings: tuple[Setting, ...], pull: Tensor | None
+    program: Program, state: State, settings: tuple[Setting, ...], snap: Tensor | None
 ) -> tuple[Tensor, ...]:
     """u = proj(E z - alpha / rho), in the metric of the penalties."""
     rho_w, rho_x, *rho_xi = (setting.rho_u for setting in settings)
@@ -111,12 +130,12 @@ def _project(
         old.Az - old.alpha / setting.rho_u for old, setting in zip(state, settings, strict=True)
     )
     if not slack:
-        x, w = project_pair(x, w, program.branches, rho_w / rho_x, program.projection, pull)
+        x, w = project_pair(x, w, program.branches, rho_w / rho_x, program.projection, snap)
         return w, x
     # Only x + xi is constrained. The two share its move like springs in series.
     share, total = rho_xi[0] / (rho_x + rho_xi[0]), x + slack[0]
     ratio = rho_w / (rho_x * share)
-    moved, w = project_pair(total, w, program.branches, ratio, program.projection, pull)
+    moved, w = project_pair(total, w, program.branches, ratio, program.projection, snap)
     move = moved - total
     return w, x + share * move, slack[0] + (1 - share) * move
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
-from torchbh.admm.linear import Factor, factorise, held_tensors, probe
+from torchbh.admm.linear import Eigenbasis, factorise, held_tensors, probe
 from torchbh.operators import Linear, is_identity
 from torchbh.plumbing.devices import has_float64, keep_buffer
 
@@ -38,7 +38,7 @@ class StoredFactor(nn.Module):
     def make(self, A: Linear, Q: Linear) -> None:
         factor = None if _trains(A, Q) else factorise(A, Q)
         self._sources, self._shapes = _sources(A, Q), (A.shape, Q.shape)
-        for index, name in enumerate(Factor._fields):
+        for index, name in enumerate(Eigenbasis._fields):
             keep_buffer(self, name, factor[index] if factor else None)
         if factor is not None:
             # Operators get float64, so that TF32 does not look like a change.
@@ -51,13 +51,13 @@ class StoredFactor(nn.Module):
                 keep_buffer(self, name, torch.cat([v.flatten() for v in parts]))
             self._edits = self._count_edits()
 
-    def of(self, A: Linear, Q: Linear, *, may_wait: bool = False) -> Factor | None:
+    def of(self, A: Linear, Q: Linear, *, may_wait: bool = False) -> Eigenbasis | None:
         """The factor if it is that of these maps, None if it is known not to be, or else NaN."""
         if self.basis is None or _trains(A, Q) or self._replaced(A, Q):
             return None
         now = torch.cat([v.flatten() for v in self._images(A, Q)])
         same = ((now - self.images).abs() <= self.allowed).all()
-        factor = Factor(self.basis, self.a, self.q)
+        factor = Eigenbasis(self.basis, self.a, self.q)
         on_cpu, in_graph = same.device.type == "cpu", torch.compiler.is_compiling()
         if in_graph:
             if on_cpu:
@@ -102,7 +102,10 @@ class StoredFactor(nn.Module):
 
 
 def _sources(A: Linear, Q: Linear) -> list[object]:
-    return [*(M for M in (A, Q) if not isinstance(M, Tensor)), *held_tensors(A, Q)]
+    return [
+        *(M for M in (A, Q) if not (isinstance(M, Tensor) or is_identity(M))),
+        *held_tensors(A, Q),
+    ]
 
 
 def _trains(A: Linear, Q: Linear) -> bool:

@@ -1,9 +1,9 @@
 """The optimality conditions once it is known which constraints hold with equality.
 
-A row's slack is `log(p q / |y|)`, or p where y = 0, and its force is its multiplier. Each tight
+A row's surplus is `log(p q / |y|)`, or p where y = 0, and its force is its multiplier. Each tight
 row, and each l1 term at zero, is a stiff spring about the present multipliers:
 
-    force(z) = force - spring slack(z)            (a, b) = force(z) (1 / p, 1 / q)
+    force(z) = force - spring surplus(z)            (a, b) = force(z) (1 / p, 1 / q)
     g(z) = g + d Q z  at zero                     g(z) = weight sign(Q z), or 2 Q z, elsewhere
     imbalance(z) = E^T (a, b) - Q^T g(z)
 
@@ -23,19 +23,19 @@ from torchbh.operators import is_identity
 
 
 class ActiveSet:
-    """Read off a nearly optimal point: of a multiplier and its slack, the larger one is real."""
+    """Read off a nearly optimal point: of a multiplier and its surplus, the larger one is real."""
 
     def __init__(self, space: Space, point: Point) -> None:
         self.space, self.curved, self.weight = space, space.problem.y != 0, space.weights()
         self.z, g = (v.detach() for v in space.pack(point))
         v, weight = space.Q(self.z).detach(), self.weight.detach()
-        self.p, self.q, slack = (part.detach() for part in self._rows(self.z))
+        self.p, self.q, surplus = (part.detach() for part in self._rows(self.z))
         self.squared = torch.arange(v.shape[-1], device=v.device) < space.squares
         cost = (weight * torch.where(self.squared, v * v, v.abs())).sum(-1, keepdim=True)
 
         a, b = point.a.clamp(min=0), point.b.clamp(min=0)
         force = torch.where(self.curved, (a * self.p + b * self.q) / 2, a * space.problem.t.abs())
-        self.force = force * (force * force.shape[-1] > slack * cost)
+        self.force = force * (force * force.shape[-1] > surplus * cost)
         self.spring = STIFFNESS * self.force
 
         # A term's reach is the larger of its relative effects on the cost and on p or q.
@@ -89,7 +89,7 @@ class ActiveSet:
         return self.space.join(B / p, C / q, (1 / q).expand_as(self.q))
 
     def _rows(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """p and q, or 1 where y = 0; and each row's slack."""
+        """p and q, or 1 where y = 0; and each row's surplus."""
         sides = self.space.E(z)
         p, q, size = (
             torch.where(self.curved, v.clamp(min=1e-100), 1)
@@ -99,9 +99,9 @@ class ActiveSet:
 
     def _multipliers(self, z: Tensor, force: Tensor, share: Tensor) -> tuple[Tensor, ...]:
         """p, q, force(z) and g(z)."""
-        (p, q, slack), v = self._rows(z), self.space.Q(z)
+        (p, q, surplus), v = self._rows(z), self.space.Q(z)
         g = torch.where(self.squared, 2 * v, share * self.weight + self.at_zero * self.d * v)
-        return p, q, force - self.spring * slack, g
+        return p, q, force - self.spring * surplus, g
 
     def _at_rest(self, z: Tensor, force: Tensor, share: Tensor) -> tuple[Tensor, ...]:
         """At the optimum, what stretch the springs show is rounding: keep only its gradient."""

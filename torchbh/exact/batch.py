@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torchbh.admm.linear import Factor
+from torchbh.admm.linear import Eigenbasis
 from torchbh.exact.problem import Point, Problem, Units, prepare
 from torchbh.operators import Linear, is_identity
 
@@ -30,7 +30,7 @@ class Batch:
     max_iter: int
     start: Point | None
     # For the tensor engine's ADMM:
-    factors: tuple[Factor | None, Factor | None]
+    factors: tuple[Eigenbasis | None, Eigenbasis | None]
     projection: str
     compile_step: bool
 

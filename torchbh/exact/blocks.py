@@ -6,7 +6,7 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from torchbh.operators import Operator, Sparse
+from torchbh.operators import Operator, SparseMatrix
 
 SMALLEST = 64  # entries in a block. Smaller blocks are a sparse matrix like any other.
 FILLED = 0.1  # the least share of entries in the blocks, once all are padded to one shape
@@ -27,7 +27,7 @@ class Blocks(Operator):
         self.matrices, self.count, self.slots = matrices, count, slots
 
     @classmethod
-    def found_in(cls, A: Sparse) -> "Blocks | None":
+    def found_in(cls, A: SparseMatrix) -> "Blocks | None":
         """Whatever the order of A's rows and columns. Gradients reach A's values."""
         (L, N), rows, columns = A.shape, A.rows.cpu().numpy(), A.columns.cpu().numpy()
         if len(rows) < 2 * min(L, N):
@@ -79,7 +79,7 @@ class Blocks(Operator):
         return v if slots is None else v.gather(-1, slots.expand(*v.shape[:-1], -1))
 
     @property
-    def entries(self) -> Sparse:
+    def entries(self) -> SparseMatrix:
         values = self.matrices.detach().expand(self.count, -1, -1)
         rows, columns = (
             self.split(torch.arange(size, device=values.device), axis)
@@ -87,7 +87,7 @@ class Blocks(Operator):
         )
         block, down, across = values.nonzero().unbind(-1)
         rows, order = rows[block, down].sort(stable=True)
-        return Sparse(
+        return SparseMatrix(
             rows, columns[block, across][order], values[block, down, across][order], self.shape
         )
 

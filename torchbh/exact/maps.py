@@ -18,7 +18,7 @@ from torchbh.operators import (
     Linear,
     Operator,
     Repeated,
-    Sparse,
+    SparseMatrix,
     apply,
     as_matrix,
     is_identity,
@@ -37,11 +37,13 @@ class Structured(Operator):
     entries serve to build Newton matrices.
     """
 
-    def __init__(self, operator: Operator, entries: Sparse, gain: Tensor | float = 1.0) -> None:
+    def __init__(
+        self, operator: Operator, entries: SparseMatrix, gain: Tensor | float = 1.0
+    ) -> None:
         super().__init__(*operator.shape)
         self.operator, self.gain = operator, gain
         values = entries.values.detach().double() * gain
-        self.entries = Sparse(entries.rows, entries.columns, values, entries.shape)
+        self.entries = SparseMatrix(entries.rows, entries.columns, values, entries.shape)
 
     def forward(self, z: Tensor) -> Tensor:
         return self.operator(z * self.gain)
@@ -76,12 +78,12 @@ def is_opaque(A: Linear) -> bool:
     return not (isinstance(A, Tensor | Structured | Blocks) or is_identity(A))
 
 
-def entries(A: Linear, like: Tensor) -> Sparse:
+def entries(A: Linear, like: Tensor) -> SparseMatrix:
     """Those of a map that is neither dense nor opaque."""
     if isinstance(A, Structured | Blocks):
         return A.entries
     index = torch.arange(A.shape[-1], device=like.device)
-    return Sparse(index, index, like.new_ones(len(index)), (len(index), len(index)))
+    return SparseMatrix(index, index, like.new_ones(len(index)), (len(index), len(index)))
 
 
 def normalised(A: Linear, like: Tensor) -> tuple[Linear, Tensor, Tensor]:
@@ -117,7 +119,7 @@ def magnitudes(A: Linear, z: Tensor) -> Tensor:
         return A.holding(A.matrices.abs())(z.abs())
     if isinstance(A, Structured):
         held = A.entries
-        return Sparse(held.rows, held.columns, held.values.abs(), held.shape)(z.abs())
+        return SparseMatrix(held.rows, held.columns, held.values.abs(), held.shape)(z.abs())
     return z.abs() if is_identity(A) else A(z).abs().amax(-1, keepdim=True)
 
 
@@ -131,7 +133,7 @@ def _working_copy(name: str, A: Linear, like: Tensor) -> Linear:
         return Blocks(one, A.count)
     if type(A) is Repeated and (one := _dense_copy(name, A.A, like)) is not None:
         return one.repeat(A.count, 1)
-    if isinstance(A, Sparse):
+    if isinstance(A, SparseMatrix):
         return Blocks.found_in(A) or Structured(A, A)
     if (matrix := A.as_sparse()) is None:
         return A

@@ -6,14 +6,13 @@ import torch
 from torch import Tensor
 
 from torchbh.admm.inputs import magnitude
-from torchbh.admm.linear import Block, Factor, factorise
-from torchbh.admm.projection import Branches
+from torchbh.admm.linear import IDENTITY, Eigenbasis, factorise
 from torchbh.admm.step import Program
 from torchbh.exact import maps
 from torchbh.exact.newton import Algebra
-from torchbh.operators import Identity, Linear, adjoint, apply, is_identity
+from torchbh.operators import Linear, adjoint, apply, is_identity
 
-Batch = TypeVar("Batch", bound=tuple[Any, ...])
+Rows = TypeVar("Rows", bound=tuple[Any, ...])
 
 
 class Point(NamedTuple):
@@ -42,7 +41,7 @@ class Problem(NamedTuple):
     C: Linear
     P: Linear
     lengths: Lengths
-    factors: tuple[Factor | None, Factor | None]  # for ADMM, where they are known
+    factors: tuple[Eigenbasis | None, Eigenbasis | None]  # for ADMM, where they are known
     algebra: Algebra
     y: Tensor
     t: Tensor
@@ -95,18 +94,18 @@ class Problem(NamedTuple):
 
     def factorised(self) -> "Problem":
         """With the factors that `program` needs."""
-        pairs = (self.B, self.P), (self.C, Identity(self.C.shape[-1]))
+        pairs = (self.B, self.P), (self.C, IDENTITY)
         h, m = (f or factorise(*pair) for f, pair in zip(self.factors, pairs, strict=True))
         return self._replace(factors=(h, m))
 
     def program(self, dtype: torch.dtype, projection: str = "newton") -> Program:
         """The problem as the ADMM step takes it."""
-        rows, columns = map(Identity, self.C.shape[-2:])
-        blocks = [Block(self.B, self.P, self.factors[0]), Block(self.C, columns, self.factors[1])]
-        if self.lam is not None:
-            blocks.append(Block(rows, rows))
-        branches = Branches.of(self.y.to(dtype), self.t.to(dtype))
-        return Program(tuple(b.to(dtype) for b in blocks), branches, self.norm, projection)
+        return Program.of(
+            *(self.y.to(dtype), self.t.to(dtype), (self.B, self.C, self.P), self.factors),
+            slack=self.lam is not None,
+            norm=self.norm,
+            projection=projection,
+        )
 
 
 class Units(NamedTuple):
@@ -119,7 +118,7 @@ class Units(NamedTuple):
     objective: Tensor
 
 
-def take(batch: Batch, rows: Tensor | slice) -> Batch:
+def take(batch: Rows, rows: Tensor | slice) -> Rows:
     """The given problems of a named tuple of tensors, or of such tuples."""
     return type(batch)(*(v[rows] if isinstance(v, Tensor) else take(v, rows) for v in batch))
 
@@ -134,7 +133,7 @@ def prepare(
     y: Tensor,
     t: Tensor,
     given: tuple[Linear, Linear, Linear],
-    factors: tuple[Factor | None, Factor | None],
+    factors: tuple[Eigenbasis | None, Eigenbasis | None],
     lam: Tensor | None,
     norm: str,
 ) -> tuple[Problem, Units, Tensor]:
@@ -164,7 +163,7 @@ def prepare(
     (B, C, P), (beta, gamma, pi) = scaled, scales
     y, t = (torch.where(finite[:, None], v, 0) for v in (y, t))
 
-    def refit(factor: Factor | None, a: Tensor, q: Tensor | float) -> Factor | None:
+    def refit(factor: Eigenbasis | None, a: Tensor, q: Tensor | float) -> Eigenbasis | None:
         if factor is None:
             return None
         shared = factor.basis.ndim == 2
@@ -172,7 +171,7 @@ def prepare(
             v.double() if shared else flat(v, dims)
             for v, dims in zip(factor, (2, 1, 1), strict=True)
         )
-        return Factor(basis, spectra[0] / a**2, spectra[1] / q**2)
+        return Eigenbasis(basis, spectra[0] / a**2, spectra[1] / q**2)
 
     size = magnitude(y.detach())
     unit = (size * pi / (beta * gamma)).sqrt()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbh.admm import inputs
-from torchbh.admm.linear import Factor, held_tensors
+from torchbh.admm.linear import Eigenbasis, held_tensors
 from torchbh.admm.projection import METHODS
 from torchbh.admm.step import NORMS
 from torchbh.exact import engines
@@ -112,7 +112,7 @@ def solve_factorised(
     y: Array,
     t: Array | None,
     maps: tuple[Linear, Linear, Linear],
-    factors: tuple[Factor | None, Factor | None],
+    factors: tuple[Eigenbasis | None, Eigenbasis | None],
     lam: Price | None,
     tol: float | None,
     max_iter: int,

@@ -3,13 +3,15 @@
 Operators act on the last axis. Images are flattened row by row.
 """
 
+from typing import TYPE_CHECKING
+
 # Pickles and programs know all of these by this path.
 from torchbh.operators.base import (  # noqa: F401
     CG_STEPS,
     Identity,
     Linear,
     Operator,
-    Sparse,
+    SparseMatrix,
     adjoint,
     apply,
     as_matrix,
@@ -18,5 +20,10 @@ from torchbh.operators.base import (  # noqa: F401
 )
 from torchbh.operators.images import DCT2, Differences, cosines  # noqa: F401
 from torchbh.operators.snapshots import BlockDiagonal, Repeated
+from torchbh.plumbing import legacy
 
 __all__ = ["DCT2", "BlockDiagonal", "Differences", "Identity", "Operator", "Repeated"]
+
+
+if not TYPE_CHECKING:
+    __getattr__ = legacy.old_names(__name__)

@@ -1,12 +1,12 @@
 """What an operator is, and how a matrix or an operator is applied."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchbh.plumbing import checks
+from torchbh.plumbing import checks, legacy
 
 CG_STEPS = 12
 
@@ -78,7 +78,7 @@ class Identity(Operator):
         return coo(index, index, torch.ones_like(index), self.shape)
 
 
-class Sparse(Operator):
+class SparseMatrix(Operator):
     """A matrix given by its entries. This is how a caller's sparse matrix is held."""
 
     rows: Tensor
@@ -164,3 +164,7 @@ def conjugate_gradients(matrix: Callable[[Tensor], Tensor], rhs: Tensor, steps: 
         previous, energy = energy, residual.square().sum(-1, keepdim=True)
         direction = residual + energy / previous.clamp(min=floor) * direction
     return z * scale
+
+
+if not TYPE_CHECKING:
+    __getattr__ = legacy.old_names(__name__)

@@ -7,7 +7,7 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from torchbh.operators.base import Linear, Operator, Sparse
+from torchbh.operators.base import Linear, Operator, SparseMatrix
 from torchbh.plumbing import checks
 
 Array = Tensor | np.ndarray
@@ -28,7 +28,7 @@ def tensor(name: str, value: Any, device: torch.device | None) -> Any:
     return torch.as_tensor(np.array(value, dtype, order="C"), device=device)
 
 
-def sparse(name: str, matrix: Any, device: torch.device | None) -> Sparse | None:
+def sparse(name: str, matrix: Any, device: torch.device | None) -> SparseMatrix | None:
     """A SciPy or torch sparse matrix by its entries, in order of rows. None for anything else."""
     if not (
         scipy.sparse.issparse(matrix) or getattr(matrix, "layout", torch.strided) != torch.strided
@@ -50,7 +50,7 @@ def sparse(name: str, matrix: Any, device: torch.device | None) -> Sparse | None
         values = tensor(name, coo.data, device)
     values = _floating(checks.real_tensor(name, values))
     checks.finite(name, values)
-    return Sparse(rows, columns, values, matrix.shape)
+    return SparseMatrix(rows, columns, values, matrix.shape)
 
 
 def linear(name: str, value: Any, device: torch.device | None) -> Linear:

@@ -41,7 +41,7 @@ class Noise(NamedTuple):
     weight: Tensor  # (n, L): near 1, and near 0 for an outlier
 
 
-class Linearised:
+class Fit:
     """The least squares at z, on the entries of `support`."""
 
     def __init__(self, problems: Problems, z: Tensor, support: Tensor, noise: Noise) -> None:
@@ -104,7 +104,7 @@ class Linearised:
         return torch.where(self.support, self.z / errors, torch.cat(pulls, -1) * errors).abs()
 
 
-def refined(problems: Problems, z: Tensor) -> tuple[Linearised, Noise]:
+def refined(problems: Problems, z: Tensor) -> tuple[Fit, Noise]:
     """The fit that a rough z leads to."""
     most = (FULLEST * problems.informative.sum(-1, keepdim=True)).clamp(min=2)
     size = torch.cat([v.abs() / v.abs().amax(-1, True) for v in problems.split(z)], -1).nan_to_num()
@@ -127,14 +127,14 @@ def _steps(
     noise: Noise,
     count: int,
     floors: tuple[float, ...],
-) -> tuple[Linearised, Noise]:
+) -> tuple[Fit, Noise]:
     for _ in range(count):
-        fit = Linearised(problems, z, support, noise)
+        fit = Fit(problems, z, support, noise)
         z = fit.stepped()
         z = torch.where(z.isfinite().all(-1, True), z, fit.z)
         w, x = problems.signals(z)
         noise = _noise(problems, problems.y - w * x, fit.leverage.nan_to_num(), floors)
-    return Linearised(problems, z, support, noise), noise
+    return Fit(problems, z, support, noise), noise
 
 
 def _noise(
@@ -171,7 +171,7 @@ def spreads(
 
 
 def _revised(
-    fit: Linearised, noise: Noise, least: float, joining: int, chance: float, most: Tensor
+    fit: Fit, noise: Noise, least: float, joining: int, chance: float, most: Tensor
 ) -> Tensor:
     """Alike columns take one another's significance, so at first only half of the weak go."""
     problems, support = fit.problems, fit.support

@@ -8,7 +8,7 @@ from torch.nn import functional as F
 
 from torchbh.exact import maps
 from torchbh.exact.blocks import Blocks
-from torchbh.operators import Linear, Sparse, adjoint, apply
+from torchbh.operators import Linear, SparseMatrix, adjoint, apply
 
 
 class Dictionary(NamedTuple):
@@ -88,5 +88,5 @@ def divided(A: Linear, lengths: Tensor) -> Dictionary:
     held = maps.entries(A, lengths)
     values = held.values / lengths[held.columns]
     return Dictionary(
-        *(Sparse(held.rows, held.columns, v, held.shape) for v in (values, values**2))
+        *(SparseMatrix(held.rows, held.columns, v, held.shape) for v in (values, values**2))
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.recovery.fit import OUTLYING, Linearised, Noise, spreads
+from torchbh.recovery.fit import OUTLYING, Fit, Noise, spreads
 from torchbh.recovery.problem import Problems
 
 EXACT = 1e3  # times the data's precision: noise below it is rounding
@@ -54,7 +54,7 @@ class Verdict(NamedTuple):
     doubt: Tensor
 
 
-def judge(fit: Linearised, noise: Noise) -> Verdict:
+def judge(fit: Fit, noise: Noise) -> Verdict:
     problems, z, errors = fit.problems, fit.z, fit.standard_errors()
     outliers = problems.counted & ~(fit.residual.abs() < OUTLYING * noise.deviation)
     inliers, entries = problems.informative & ~outliers, fit.support.sum(-1)
@@ -98,7 +98,7 @@ def judge(fit: Linearised, noise: Noise) -> Verdict:
     return Verdict(z, cost.nan_to_num(math.inf), error.nan_to_num(math.inf), level, outliers, doubt)
 
 
-def _error(fit: Linearised, hidden: Tensor, lengths: Tensor) -> Tensor:
+def _error(fit: Fit, hidden: Tensor, lengths: Tensor) -> Tensor:
     """The relative error of `h m^T`, from the covariance and one missed entry in each signal.
 
     Its square is about `|dh|^2 / |h|^2 + |dm|^2 / |m|^2 + 2 (h.dh / |h|^2) (m.dm / |m|^2)`.
@@ -119,7 +119,7 @@ def _within_reason(problems: Problems, z: Tensor, hidden: Tensor) -> Tensor:
     return hidden.minimum(torch.cat(peaks, -1) * problems.lengths)
 
 
-def _evidence_of_noise(fit: Linearised, noise: Noise) -> Tensor:
+def _evidence_of_noise(fit: Fit, noise: Noise) -> Tensor:
     """Entries missing from h leave a residual that goes as |x|, and those from m one as |w|.
     Noise of either kind goes otherwise. This is the log of the ratio of their likelihoods."""
     w, x = (v.square() / v.square().mean(-1, keepdim=True) for v in (fit.w, fit.x))
@@ -130,7 +130,7 @@ def _evidence_of_noise(fit: Linearised, noise: Noise) -> Tensor:
     return costs[1:].amin(0) - costs[0]
 
 
-def _unchecked(fit: Linearised, outliers: Tensor) -> Tensor:
+def _unchecked(fit: Fit, outliers: Tensor) -> Tensor:
     """Whether an entry may only be fitting outliers: it rests on one measurement, or there are
     outliers and it rests on a few where w has not the sign of t."""
     against = fit.w * fit.problems.t
@@ -140,7 +140,7 @@ def _unchecked(fit: Linearised, outliers: Tensor) -> Tensor:
     return suspect | (fit.leverage > 0.999).any(-1)
 
 
-def _could_swap(fit: Linearised) -> Tensor:
+def _could_swap(fit: Fit) -> Tensor:
     """Whether B and C both hold every column in use, and t does not tell w from x."""
     problems, of_h = fit.problems, fit.index < fit.problems.K
     columns = torch.where(

@@ -3,13 +3,12 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchbh.admm.projection import METHODS
 from torchbh.plumbing import checks, weights
-from torchbh.plumbing.devices import like_forward, no_autocast
-from torchbh.plumbing.legacy import Unpickled
-from torchbh.vision.field import SmoothField, View, divide, mean_keeping_gain
+from torchbh.vision.base import Correction
+from torchbh.vision.field import SmoothField, View, mean_keeping_gain
 from torchbh.vision.guide import CELL
 from torchbh.vision.image_estimator import FieldEstimator
 from torchbh.vision.resampling import resize
@@ -18,7 +17,7 @@ PAPER = 0.9  # the quantile of an evened page that is taken for its paper
 NEWEST_WEIGHTS = 3
 
 
-class ShadingCorrection(Unpickled, nn.Module):
+class ShadingCorrection(Correction):
     """Remove uneven lighting from images. Most users want `ShadingCorrection.pretrained()`.
 
     Args:
@@ -42,6 +41,8 @@ class ShadingCorrection(Unpickled, nn.Module):
         >>> bool(even.std() < 0.1 * ramp.std())
         True
     """
+
+    kind = "ShadingCorrection"
 
     def __init__(
         self,
@@ -106,7 +107,7 @@ class ShadingCorrection(Unpickled, nn.Module):
         if path is None:
             path = weights.shipped(f"shading-{version or NEWEST_WEIGHTS}.pt")
         layer = weights.load(
-            path, "ShadingCorrection", lambda _, **config: cls(**config, checkpoint=checkpoint)
+            path, cls.kind, lambda _, **config: cls(**config, checkpoint=checkpoint)
         )
         layer._set_options(
             layer.per_channel if per_channel is None else per_channel,
@@ -125,38 +126,12 @@ class ShadingCorrection(Unpickled, nn.Module):
         options = {name: getattr(self, name) for name in ("per_channel", "white", "max_gain")}
         return self._config | {name: value for name, value in options.items() if value}
 
-    def save(self, path: weights.PathLike) -> None:
-        """Write a weights file for `pretrained(path)` and `torchbh correct --weights`."""
-        weights.write(path, self.packed())
-
-    def packed(self) -> dict[str, Any]:
-        """The contents of its weights file."""
-        return weights.pack("ShadingCorrection", self._arguments(), self)
-
-    def forward(self, images: Tensor, mask: Tensor | None = None, *, offset: float = 0.0) -> Tensor:
-        """`(images - offset) / field + offset`, with the shape and dtype of `images`.
-
-        Args:
-            images: (..., C, H, W), floating point, at any scale.
-            mask: True where pixels count towards the estimate; (H, W), or a shape that
-                broadcasts to that of `images`. Pixels that are not finite never count.
-            offset: The camera's dark level.
-        """
-        return divide(images, self._field(images, mask, offset), offset, offset)
-
-    @like_forward
-    def field(self, images: Tensor, mask: Tensor | None = None, *, offset: float = 0.0) -> Tensor:
-        """The lighting that `forward` divides by: (..., 1, H, W), or one for each channel."""
-        return self._field(images, mask, offset).to(images.dtype)
-
-    def _field(self, images: Tensor, mask: Tensor | None, offset: float) -> Tensor:
-        view = View.of(images, mask, offset, per_channel=self.per_channel)
-        with no_autocast(images):
-            colours = None
-            if self.sees_colour(images.shape[-3]):
-                lit = torch.where(view.coverage > 0, images, offset).to(view.lit.dtype)
-                colours = (resize(lit, self.side, self.side) - offset).clamp(min=0) / view.unit
-            return self.estimate(view, 1 - offset, colours).at(*images.shape[-2:])
+    def _find(self, images: Tensor, mask: Tensor | None, offset: float) -> Tensor:
+        view, colours = View.of(images, mask, offset, per_channel=self.per_channel), None
+        if self.sees_colour(images.shape[-3]):
+            lit = torch.where(view.coverage > 0, images, offset).to(view.lit.dtype)
+            colours = (resize(lit, self.side, self.side) - offset).clamp(min=0) / view.unit
+        return self.estimate(view, 1 - offset, colours).at(*images.shape[-2:])
 
     def sees_colour(self, channels: int) -> bool:
         return channels == 3 and not self.per_channel and "colour" in self._config
@@ -195,9 +170,6 @@ class ShadingCorrection(Unpickled, nn.Module):
         contrast = ((brightness - level).square() * coverage).mean(pixels, keepdim=True) / area
         grid = self.estimator(brightness, coverage, colours) * (contrast / (contrast + 1e-5))[:, 0]
         return grid.reshape(*batch, *grid.shape[-2:])
-
-    def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
 
 
 def _quantile(values: Tensor, coverage: Tensor) -> Tensor:

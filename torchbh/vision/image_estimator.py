@@ -9,11 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchbh.admm.linear import Block
-from torchbh.admm.projection import Branches
+from torchbh.admm.linear import IDENTITY
 from torchbh.admm.schedule import Layer, Schedule, unroll
-from torchbh.admm.step import Program, Setting, start_at
-from torchbh.operators import DCT2, Differences, Identity
+from torchbh.admm.step import Program, Setting
+from torchbh.operators import DCT2, Differences
 from torchbh.vision.guide import CELL, Guide
 
 # Stored weights are relative to these values: to change one is to change the weights format.
@@ -44,7 +43,6 @@ class FieldEstimator(nn.Module):
         super().__init__()
         self.grid, self.atoms, self.rho, self.lam = grid, atoms, rho, lam
         self.num_layers, self.projection, self.checkpoint = num_layers, projection, checkpoint
-        self.cells, self.coefficients = Identity(grid * grid), Identity(atoms * atoms)
         self.P = Differences(grid, grid, mass=MASS)
         self.C = DCT2(grid, grid, atoms=atoms)
         self.schedule = Schedule(num_layers, slack=True, per_split=per_split) if learnable else None
@@ -75,15 +73,10 @@ class FieldEstimator(nn.Module):
             Setting(rho, rho, lam, 1.5),
         )
         layers = [Layer(base)] * depth if self.schedule is None else self.schedule(base, y, depth)
-        blocks = (
-            Block(self.cells, self.P),
-            Block(self.C, self.coefficients),
-            Block(self.cells, self.cells),
-        )
         y = y * (y > 1e-6)  # the projection's slope in y is unbounded at zero
-        program = Program(blocks, Branches.of(y, torch.ones_like(y)), "l1", self.projection)
-        starts = (y / x, self.C.adjoint(x), torch.zeros_like(y))
-        state = tuple(start_at(block, z) for block, z in zip(blocks, starts, strict=True))
+        maps = IDENTITY, self.C, self.P
+        program = Program.of(y, torch.ones_like(y), maps, slack=True, projection=self.projection)
+        state = program.start_at(y / x, self.C.adjoint(x))
 
         x = unroll(program, state, layers, checkpointed=self.checkpoint)[1].Az
         x = x / x.mean(-1, keepdim=True).clamp(min=1e-3)

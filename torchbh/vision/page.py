@@ -3,11 +3,12 @@
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchbh.plumbing import checks, weights
-from torchbh.plumbing.devices import like_forward, no_autocast
-from torchbh.vision.field import View, divide
+from torchbh.plumbing.devices import like_forward
+from torchbh.vision.base import Correction
+from torchbh.vision.field import View
 from torchbh.vision.guide import CELL
 from torchbh.vision.morphology import Window, closed, dilated, eroded, filled
 from torchbh.vision.page_estimator import GRID, Estimate, PaperEstimator
@@ -38,7 +39,7 @@ class PageField(NamedTuple):
         return side, side
 
 
-class PageCorrection(nn.Module):
+class PageCorrection(Correction):
     """Remove shadows and coloured light from photographed pages. Paper comes out at 1.
 
     Most users want `PageCorrection.pretrained()`; a new layer is untrained.
@@ -53,6 +54,8 @@ class PageCorrection(nn.Module):
         True
     """
 
+    kind = "PageCorrection"
+
     def __init__(self, *, guide_width: int = 24, num_layers: int = 3) -> None:
         super().__init__()
         width = checks.count("guide_width", guide_width, least=2)
@@ -64,36 +67,23 @@ class PageCorrection(nn.Module):
     def pretrained(cls, path: weights.PathLike | None = None) -> "PageCorrection":
         """The layer with the shipped weights, or with those in `path`."""
         path = weights.shipped("page-1.pt") if path is None else path
-        return weights.load(path, "PageCorrection", lambda _, **config: cls(**config))
-
-    def save(self, path: weights.PathLike) -> None:
-        """Write a weights file for `pretrained(path)` and `torchbh correct --page --weights`."""
-        weights.write(path, self.packed())
-
-    def packed(self) -> dict[str, Any]:
-        """The contents of its weights file."""
-        return weights.pack("PageCorrection", self._config, self)
+        return weights.load(path, cls.kind, lambda _, **config: cls(**config))
 
     def forward(self, pages: Tensor, mask: Tensor | None = None, *, offset: float = 0.0) -> Tensor:
-        """`(pages - offset) / field + offset`, with the shape and dtype of `pages`.
-
-        Args:
-            pages: (..., C, H, W), floating point, at any scale.
-            mask: True where pixels count towards the estimate; (H, W), or a shape that
-                broadcasts to that of `pages`. Pixels that are not finite never count.
-            offset: The camera's dark level.
-        """
-        return divide(pages, self._field(pages, mask, offset), offset, offset)
+        """The evened pages, (..., C, H, W). The arguments are those of `ShadingCorrection`."""
+        return super().forward(pages, mask, offset=offset)
 
     @like_forward
     def field(self, pages: Tensor, mask: Tensor | None = None, *, offset: float = 0.0) -> Tensor:
         """The lighting that `forward` divides by, with the paper's own colour: (..., C, H, W)."""
-        return self._field(pages, mask, offset).to(pages.dtype)
+        return super().field(pages, mask, offset=offset)
 
-    def _field(self, pages: Tensor, mask: Tensor | None, offset: float) -> Tensor:
+    def _arguments(self) -> dict[str, Any]:
+        return self._config
+
+    def _find(self, pages: Tensor, mask: Tensor | None, offset: float) -> Tensor:
         view = View.of(pages, mask, offset, per_channel=True)
-        with no_autocast(pages):
-            return self.estimate(view, 1 - offset).on(view.lit * view.unit)
+        return self.estimate(view, 1 - offset).on(view.lit * view.unit)
 
     def estimate(self, view: View, white: float) -> PageField:
         """`white` is how far white lies above the dark level."""
@@ -118,6 +108,3 @@ class PageCorrection(nn.Module):
         brightness = filled(lit / mean / coverage.clamp(min=1e-6), coverage.clamp(max=1))
         log, *rest = (v.reshape(*batch, *v.shape[1:]) for v in self.estimator(brightness, coverage))
         return Estimate(log + (mean.reshape(view.unit.shape) * view.unit).log(), *rest)
-
-    def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self._config.items())

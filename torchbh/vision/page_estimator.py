@@ -13,11 +13,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchbh.admm.linear import Block
-from torchbh.admm.projection import Branches
+from torchbh.admm.linear import IDENTITY
 from torchbh.admm.schedule import Schedule, unroll
-from torchbh.admm.step import Program, Setting, start_at
-from torchbh.operators import DCT2, Differences, Identity
+from torchbh.admm.step import Program, Setting
+from torchbh.operators import DCT2, Differences
 from torchbh.vision.guide import CELL, UNet
 from torchbh.vision.morphology import closed, filled
 from torchbh.vision.resampling import resize
@@ -42,7 +41,6 @@ class PaperEstimator(nn.Module):
     def __init__(self, *, width: int, num_layers: int) -> None:
         super().__init__()
         self.guide, self.num_layers = UNet(8, width, outputs=9, levels=5), num_layers
-        self.cells, self.one = Identity(GRID * GRID), Identity(1)
         self.P, self.C = Differences(GRID, GRID, mass=1.0), DCT2(GRID, GRID, atoms=1)
         self.D = Differences(GRID, GRID)
         self.schedule = Schedule(num_layers, slack=False, per_split=True) if num_layers else None
@@ -85,10 +83,8 @@ class PaperEstimator(nn.Module):
         weights = torch.cat([v.flatten(2) for v in (*edges, paper / 20)], -1)
         y = (envelope + (slack - 1) / 20).exp().flatten(2)
         base = (Setting(RHO, RHO, weights), Setting(RHO, RHO, 0.0))
-        blocks = (Block(self.cells, self.P), Block(self.C, self.one))
-        starts = (start.exp().flatten(2), self.C.adjoint(torch.ones_like(y)))
-        state = tuple(start_at(block, z) for block, z in zip(blocks, starts, strict=True))
-        program = Program(blocks, Branches.of(y, torch.ones_like(y)))
+        program = Program.of(y, torch.ones_like(y), (IDENTITY, self.C, self.P), slack=False)
+        state = program.start_at(start.exp().flatten(2), self.C.adjoint(torch.ones_like(y)))
         light, white = unroll(
             program, state, schedule(base, y, self.num_layers), checkpointed=False
         )

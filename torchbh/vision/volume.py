@@ -3,17 +3,16 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchbh.plumbing import checks, weights
 from torchbh.plumbing.devices import like_forward, no_autocast
-from torchbh.plumbing.legacy import Unpickled
 from torchbh.vision import splines
+from torchbh.vision.base import Correction
 from torchbh.vision.field import (
     SmoothField,
     View,
     check_images,
-    divide,
     fitted_mask,
     mean_keeping_gain,
 )
@@ -28,7 +27,7 @@ FAINT = 0.05  # a spread of the log field below which further rounds would only 
 _SPACE = (-3, -2, -1)
 
 
-class VolumeCorrection(Unpickled, nn.Module):
+class VolumeCorrection(Correction):
     """Remove a smooth gain, such as an MRI coil's, from volumes of shape (..., C, D, H, W).
 
     Each channel gets a field of its own. It has the parameters of the image layer that it holds.
@@ -67,17 +66,22 @@ class VolumeCorrection(Unpickled, nn.Module):
                 `volumes`. Without it, those count that stand out from a dark background.
             offset: The level of no signal.
         """
-        return divide(volumes, self._field(volumes, mask, offset), offset, offset)
+        return super().forward(volumes, mask, offset=offset)
 
     @like_forward
     def field(self, volumes: Tensor, mask: Tensor | None = None, *, offset: float = 0.0) -> Tensor:
         """The gain, (..., C, D, H, W): positive, and scaled to keep the mean of what counts."""
-        return self._field(volumes, mask, offset).to(volumes.dtype)
+        return super().field(volumes, mask, offset=offset)
 
-    def _field(self, volumes: Tensor, mask: Tensor | None, offset: float) -> Tensor:
-        grids = self.grids(volumes, mask, offset=offset)
-        with no_autocast(grids):
-            return SmoothField(grids).at(*volumes.shape[-2:])
+    def packed(self) -> dict[str, Any]:
+        """The contents of the image layer's weights file."""
+        return self.layer.packed()
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"rounds": self.rounds}
+
+    def _find(self, volumes: Tensor, mask: Tensor | None, offset: float) -> Tensor:
+        return SmoothField(self.grids(volumes, mask, offset=offset)).at(*volumes.shape[-2:])
 
     def grids(self, volumes: Tensor, mask: Tensor | None = None, *, offset: float = 0.0) -> Tensor:
         """The field as a `SmoothField`'s grid for each slice: (..., C, D, n, n)."""

@@ -25,13 +25,13 @@ from torchbh.exact.constants import NEWTON_STEPS, STIFFNESS
 def sharpen(problem: Problem, point: Point) -> None:
     """Move to the point that meets the conditions. It is optimal if the active set was right."""
     z, a, b, L, first = point.z, point.a, point.b, len(problem.t), squares(problem)
-    (p0, q0, slack), g = _rows(problem, z), term_duals(problem, point)
+    (p0, q0, surplus), g = _rows(problem, z), term_duals(problem, point)
     left, right = costs(problem, z)
     force, spring, W = np.empty(L), np.empty(L), np.empty((3, L))
-    for i in range(L):  # of a multiplier and its slack, the larger one is real
+    for i in range(L):  # of a multiplier and its surplus, the larger one is real
         curved, on_p, on_q = problem.size[i] > 0, max(a[i], 0.0), max(b[i], 0.0)
         held = (on_p * p0[i] + on_q * q0[i]) / 2 if curved else on_p * abs(problem.t[i])
-        force[i] = held if held * L > slack[i] * (left + right) else 0.0
+        force[i] = held if held * L > surplus[i] * (left + right) else 0.0
         spring[i] = STIFFNESS * force[i]
         bend = curved * force[i] + spring[i]
         W[0, i], W[1, i], W[2, i] = (
@@ -50,7 +50,7 @@ def sharpen(problem: Problem, point: Point) -> None:
         for k in range(len(g)):
             loaded[k] = 2 * v[k] if k < first else g[k] + at_zero[k] * d[k] * v[k]
         for i in range(L):
-            force[i] -= spring[i] * slack[i]
+            force[i] -= spring[i] * surplus[i]
             a[i], b[i] = force[i] / p[i], force[i] / q[i]
         dz, dp, dq = solve(problem, system, a, b, loaded)
         add(z, 1.0, dz)
@@ -59,7 +59,7 @@ def sharpen(problem: Problem, point: Point) -> None:
             g[k] = loaded[k] if at_zero[k] else g[k]
         for i in range(L):
             force[i] -= spring[i] * (dp[i] / p0[i] + dq[i] / q0[i])
-        p, q, slack = _rows(problem, z)
+        p, q, surplus = _rows(problem, z)
         if peak(dz) < 1e-15 * peak(z):
             break
     for i in range(L):
@@ -72,15 +72,15 @@ def sharpen(problem: Problem, point: Point) -> None:
 
 @jit
 def _rows(problem: Problem, z: Array) -> tuple[Array, Array, Array]:
-    """p and q, or 1 where y = 0; and each row's slack: `log(p q / |y|)`, or p where y = 0."""
-    (p, q), slack = sides(problem, z), np.empty(len(problem.t))
+    """p and q, or 1 where y = 0; and each row's surplus: `log(p q / |y|)`, or p where y = 0."""
+    (p, q), surplus = sides(problem, z), np.empty(len(problem.t))
     for i in range(len(p)):
         if problem.size[i]:
             p[i], q[i] = max(p[i], 1e-100), max(q[i], 1e-100)
-            slack[i] = math.log(p[i] * q[i] / problem.size[i])
+            surplus[i] = math.log(p[i] * q[i] / problem.size[i])
         else:
-            p[i], q[i], slack[i] = 1.0, 1.0, p[i]
-    return p, q, slack
+            p[i], q[i], surplus[i] = 1.0, 1.0, p[i]
+    return p, q, surplus
 
 
 @jit

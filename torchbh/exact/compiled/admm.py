@@ -21,7 +21,7 @@ from torchbh.exact.compiled.projection import nearest
 from torchbh.exact.constants import PENALTY_RATIO, RELAXATION
 
 
-class Dictionary(NamedTuple):
+class Factorised(NamedTuple):
     """In float32, with each row padded to whole vectors."""
 
     rows: Array
@@ -29,7 +29,7 @@ class Dictionary(NamedTuple):
     inverse: Array  # of `A A^T + I / ratio` or of `A^T A + I / ratio`, whichever is smaller
 
 
-class Block(NamedTuple):
+class Splits(NamedTuple):
     """A row for each problem."""
 
     u: Array
@@ -44,7 +44,7 @@ def _padded(rows: int, width: int) -> Array:
 
 
 @jit
-def factorised(columns: Array) -> Dictionary:
+def factorised(columns: Array) -> Factorised:
     K, L = columns.shape
     rows, A, At = np.empty((L, K)), _padded(L, K), _padded(K, L)
     for k in range(K):
@@ -62,13 +62,13 @@ def factorised(columns: Array) -> Dictionary:
         for k in range(n):  # the product of two denormal numbers is slow
             root[i, k] = below[i, k] if abs(below[i, k]) > 1e-15 else 0.0
     multiply(inverse, root, root)
-    return Dictionary(A, At, inverse)
+    return Factorised(A, At, inverse)
 
 
 @jit
 def iterate(
-    B: Dictionary,
-    C: Dictionary,
+    B: Factorised,
+    C: Factorised,
     problems: list[Problem],
     points: list[Point],
     count: int,
@@ -94,15 +94,17 @@ def iterate(
 
 
 @jit
-def _block(count: int, L: int, width: int) -> Block:
-    return Block(_padded(count, L), _padded(count, width), _padded(count, L), _padded(count, width))
+def _block(count: int, L: int, width: int) -> Splits:
+    return Splits(
+        _padded(count, L), _padded(count, width), _padded(count, L), _padded(count, width)
+    )
 
 
 @jit
 def _enter(
-    h: Block,
-    m: Block,
-    xi: Block,
+    h: Splits,
+    m: Splits,
+    xi: Splits,
     units: Array,
     row: int,
     problem: Problem,
@@ -124,7 +126,7 @@ def _enter(
 
 
 @jit
-def _complete(A: Dictionary, block: Block) -> None:
+def _complete(A: Factorised, block: Splits) -> None:
     """From z and `alpha / rho`, with `beta = -A^T alpha`."""
     multiply(block.Az, block.z, A.rows)
     multiply(block.v, block.u, A.columns)
@@ -134,7 +136,7 @@ def _complete(A: Dictionary, block: Block) -> None:
 
 @jit
 def _leave(
-    h: Block, m: Block, xi: Block, row: int, problem: Problem, point: Point, rho: float
+    h: Splits, m: Splits, xi: Splits, row: int, problem: Problem, point: Point, rho: float
 ) -> None:
     """xi is its thresholded copy, whose zeros are exact."""
     K, n = problem.K, len(problem.columns)
@@ -149,9 +151,9 @@ def _leave(
 
 @jit
 def _project(
-    h: Block,
-    m: Block,
-    xi: Block,
+    h: Splits,
+    m: Splits,
+    xi: Splits,
     units: Array,
     row: int,
     t: Array,
@@ -191,7 +193,7 @@ def _shrunk(v: float, threshold: float) -> float:
 
 
 @jit
-def _shrink_and_solve(A: Dictionary, block: Block, threshold: float) -> None:
+def _shrink_and_solve(A: Factorised, block: Splits, threshold: float) -> None:
     """Wide: `z = v + A^T s` and `A z = u - s / ratio`, with `s = inverse (u - A v)`.
     Tall: `z = inverse (A^T u + v / ratio)`."""
     u, v, Az, z = block

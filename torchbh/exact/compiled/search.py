@@ -87,7 +87,7 @@ def offer(search: Search, candidate: Point, limits: Limits) -> None:
 
 @jit
 def find_supports(
-    searches: list[Search], B: admm.Dictionary, C: admm.Dictionary, rounds: int, limits: Limits
+    searches: list[Search], B: admm.Factorised, C: admm.Factorised, rounds: int, limits: Limits
 ) -> None:
     """ADMM finds the likely support, and with it either the answer or a working set."""
     for number in range(rounds):

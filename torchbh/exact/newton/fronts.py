@@ -18,7 +18,7 @@ from torchbh.exact.newton.factor import Cholesky, Factor
 _NEGLIGIBLE = 1e-100  # couplings die away exponentially, and denormal numbers are slow
 
 
-class Batch(NamedTuple):
+class Bundle(NamedTuple):
     """Fronts of one shape. Their padding holds zeros, so it may be added anywhere."""
 
     fronts: int
@@ -84,7 +84,7 @@ class Multifrontal(Factor):
         return x.gather(1, self.slots[:, None].expand(n, -1, k))
 
 
-def _batch(tree: dissection.Tree, fronts: dissection.Indices, device: torch.device) -> Batch:
+def _batch(tree: dissection.Tree, fronts: dissection.Indices, device: torch.device) -> Bundle:
     side, s, offset, first = (
         int(v[fronts[0]]) for v in (tree.side, tree.depth, tree.offset, tree.first)
     )
@@ -97,7 +97,7 @@ def _batch(tree: dissection.Tree, fronts: dissection.Indices, device: torch.devi
         for v in (tree.slots[index] * real, tree.offset[above] + local * tree.side[above], local)
     )
     targets = rows[:, :, None] + columns[:, None]
-    return Batch(len(fronts), side, s, offset, first, boundary.flatten(), targets.flatten())
+    return Bundle(len(fronts), side, s, offset, first, boundary.flatten(), targets.flatten())
 
 
 def _inverse_cholesky(A: Tensor) -> tuple[Tensor, Tensor]:

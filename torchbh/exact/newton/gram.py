@@ -5,7 +5,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchbh.operators import Sparse
+from torchbh.operators import SparseMatrix
 
 MAX_PAIRS = 4_000_000
 
@@ -17,7 +17,7 @@ class Gram:
     pairs for a table, and SciPy multiplies them on the host.
     """
 
-    def __init__(self, left: Sparse, right: Sparse) -> None:
+    def __init__(self, left: SparseMatrix, right: SparseMatrix) -> None:
         self.shape = left.shape[1], right.shape[1]
         in_row = torch.bincount(right.rows, minlength=right.shape[0])
         partners = in_row[left.rows]
@@ -36,7 +36,7 @@ class Gram:
             places, slots = places.unique(return_inverse=True)
             products = left.values[first] * right.values[second]
             shape = max(1, len(places)), left.shape[0]
-            self.table = Sparse(slots, left.rows[first], products, shape)
+            self.table = SparseMatrix(slots, left.rows[first], products, shape)
         self.rows, self.columns = places // self.shape[1], places % self.shape[1]
 
     def values(self, weight: Tensor) -> Tensor:
@@ -58,6 +58,6 @@ class Gram:
         return product.row.astype(np.int64) * self.shape[1] + product.col
 
 
-def _on_host(A: Sparse) -> scipy.sparse.csr_array:
+def _on_host(A: SparseMatrix) -> scipy.sparse.csr_array:
     rows, columns, values = (part.cpu().numpy() for part in (A.rows, A.columns, A.values))
     return scipy.sparse.csr_array((values, (rows, columns)), A.shape)

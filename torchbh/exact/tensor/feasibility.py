@@ -9,7 +9,7 @@ infeasibility: `a >= 0`, `A^T a = 0` and `e^T a > 0` (Farkas).
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import Factor
+from torchbh.admm.linear import Eigenbasis
 from torchbh.exact import maps
 from torchbh.exact.blocks import Blocks
 from torchbh.exact.columns import Columns
@@ -17,7 +17,7 @@ from torchbh.exact.constants import FARKAS_STEPS, MARGIN
 from torchbh.exact.newton import Algebra, Side
 from torchbh.exact.newton.factor import Cholesky
 from torchbh.exact.problem import Point, Problem
-from torchbh.operators import Linear, Sparse, adjoint, apply, conjugate_gradients, is_identity
+from torchbh.operators import Linear, SparseMatrix, adjoint, apply, conjugate_gradients, is_identity
 
 
 def infeasible(problem: Problem, point: Point) -> Tensor:
@@ -42,7 +42,7 @@ def infeasible(problem: Problem, point: Point) -> Tensor:
     return proved
 
 
-def _spans_everything(A: Linear, factor: Factor | None) -> bool:
+def _spans_everything(A: Linear, factor: Eigenbasis | None) -> bool:
     L = A.shape[-2]
     if isinstance(A, Blocks):
         gram = A.matrices @ A.matrices.mT
@@ -62,13 +62,13 @@ def _orthonormal(A: Tensor, eps: float) -> Tensor:
     return U * A.any(-1, keepdim=True)
 
 
-def _equilibrated(A: Sparse) -> maps.Structured:
+def _equilibrated(A: SparseMatrix) -> maps.Structured:
     """Columns and then rows of unit length, which reach the same sign patterns as A."""
     values = A.values
     for index, size in ((A.columns, A.shape[1]), (A.rows, A.shape[0])):
         squares = values.new_zeros(size).index_add_(0, index, values.square())
         values = values / squares.sqrt().clamp(min=1e-300)[index]
-    A = Sparse(A.rows, A.columns, values, A.shape)
+    A = SparseMatrix(A.rows, A.columns, values, A.shape)
     return maps.Structured(A, A)
 
 
