@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchbh.operators import Operator, as_matrix, is_identity
+from torchbh.priors import Dense, Sparse
 
 Array = NDArray[np.float64]
 
@@ -32,6 +33,7 @@ def cone_program(
     lam: float | None = None,
     *,
     norm: str = "l1",
+    priors: Any = None,
     equilibrate: bool = False,
 ) -> tuple[cp.Problem, Any, Any]:
     """One problem as a second-order cone program, and its h and m. Sparse maps stay sparse.
@@ -55,8 +57,8 @@ def cone_program(
         return z, image
 
     (h, w), (m, x) = signal(B), signal(C)
-    size = cp.norm1 if norm == "l1" else cp.sum_squares
-    cost = size(h if P is None else on_host(P) @ h) + size(m)
+    of_h, of_m = priors or [Sparse() if norm == "l1" else Dense()] * 2
+    cost = prior_cost(of_h, h if P is None else on_host(P) @ h) + prior_cost(of_m, m)
     total = x
     if lam is not None:
         xi = cp.Variable(len(y_))
@@ -67,6 +69,14 @@ def cone_program(
     if (flat := ~curved & (t_ != 0)).any():
         constraints.append(p[flat] >= 0)
     return cp.Problem(cp.Minimize(cost), constraints), h, m
+
+
+def prior_cost(prior: Sparse | Dense, z: Any) -> Any:
+    given = {k: on_host(v) if isinstance(v, Tensor) else v for k, v in prior.arguments().items()}
+    z = z - given["centre"] if prior.centred else z
+    if isinstance(prior, Sparse):
+        return cp.norm1(z if prior.standard else cp.multiply(given["weight"], z))
+    return cp.sum_squares(z if given["spread"] is None else cp.multiply(1 / given["spread"], z))
 
 
 def cone_solve(

@@ -18,6 +18,7 @@ WAITING = {
     *("_unique2", "unique_dim", "_linalg_check_errors", "linalg_eig", "linalg_eigvals"),
     *("_linalg_eigh", "linalg_eigh", "_linalg_svd", "linalg_svd", "linalg_pinv"),
 }
+EAGER = torch.ops.aten
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 PRODUCTS = {"mm": 0, "bmm": 0, "matmul": 0, "convolution": 0, "addmm": 1, "baddbmm": 1}  # factors
 
@@ -83,6 +84,10 @@ class Accelerator(TorchDispatchMode):
                 [_in_tf32(v) if first <= i < first + 2 else v for i, v in enumerate(plain[0])],
                 plain[1],
             )
+        # A wrapper cannot carry the lazy bits, so these are carried out at once.
+        function = {"_conj": EAGER.conj_physical.default, "_neg_view": EAGER.neg.default}.get(
+            name, function
+        )
         result = function(*plain[0], **plain[1])
 
         def wrap(value):

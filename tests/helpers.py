@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import torch
 
 from benchmarks.reference import cone_solve
+from torchbh import ConvergenceWarning, recover
 from torchbh.dictionaries import gaussian
 from torchbh.operators import DCT2, Differences, Identity, Operator
 from torchbh.synthetic import sparse_problems
@@ -91,3 +93,9 @@ def picture_program(height, width, count=2, mass=0.1, device="cpu"):
     y = (y * (1 + 0.05 * torch.randn(count, len(y)))).to(device)
     C = DCT2(height, width, atoms=(min(3, height), 3))
     return y, Identity(height * width), C, Differences(height, width, mass=mass)
+
+
+def quietly(*arguments, **options):
+    """`recover`, where some problems may not be trusted."""
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return recover(*arguments, **options)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torchbh.plumbing import legacy
 
 if TYPE_CHECKING:
-    from torchbh import dictionaries, operators, presets, synthetic, transforms  # noqa: F401
+    from torchbh import dictionaries, operators, presets, priors, synthetic, transforms  # noqa: F401
     from torchbh.admm.network import BranchHull
     from torchbh.admm.projection import project
     from torchbh.exact.solver import solve
@@ -52,7 +52,7 @@ _HOMES = {
     "sample_bound": "exact.theory",
     "solve": "exact.solver",
 }
-_MODULES = ("dictionaries", "operators", "presets", "synthetic", "transforms")
+_MODULES = ("dictionaries", "operators", "presets", "priors", "synthetic", "transforms")
 legacy.put_up_signposts()
 
 

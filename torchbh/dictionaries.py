@@ -24,9 +24,14 @@ Shape = int | tuple[int, int]  # of a signal, or of an image that is flattened r
 def gaussian(
     L: int, columns: int, *, seed: int | None = None, dtype: torch.dtype | None = None
 ) -> Tensor:
-    """Independent N(0, 1 / L) entries, as in the paper's phase portrait."""
+    """Independent N(0, 1 / L) entries, as in the paper's phase portrait. A complex dtype gives
+    complex ones."""
     size = checks.count("L", L), checks.count("columns", columns)
-    return _tensor(_generator(seed).standard_normal(size) / math.sqrt(L), dtype)
+    rng = _generator(seed)
+    entries: np.ndarray = rng.standard_normal(size)
+    if dtype is not None and dtype.is_complex:
+        entries = (entries + 1j * rng.standard_normal(size)) / math.sqrt(2)
+    return _tensor(entries / math.sqrt(L), dtype)
 
 
 def dct(

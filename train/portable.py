@@ -11,17 +11,19 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchbh import BranchHull, dictionaries
-from torchbh.admm.step import step
+from torchbh.operators import BlockDiagonal, Fourier, Identity, Repeated, as_matrix
+from torchbh.plumbing import checks
 from torchbh.synthetic.scenes import log_uniform
-from torchbh.synthetic.sparse import SparseProblems, sparse_problems
+from torchbh.synthetic.sparse import SparseProblems, calibration_problems, sparse_problems
 from train.sparse import above_floor, decibels
 from train.stream import Stream
-from train.task import Task, compiled
+from train.task import Task
 
 
 class Draw(NamedTuple):
     B: Tensor
     C: Tensor
+    snapshots: int  # if not 0, B and C are those of one snapshot
     lam: float
     problems: SparseProblems
 
@@ -35,7 +37,13 @@ class PortableTask(Task):
         num_layers: The depth.
         floor: An error below this gains nothing more, so the effort goes to harder problems.
         lr: The learning rate.
-        compile: Compile one layer for all shapes, since no two batches have the same.
+        compile: Compile one step for all layers.
+        signs: "unknown" to learn a schedule that needs none.
+        norm: "l2" to learn one for dense h and m.
+        search: What every layer starts from, and the first `search_layers` keep: `snap`, and for
+            `h` and `m` a list of rho_u, rho_v, weight, relaxation, focus and memory.
+        search_layers: While the layers search for the signs their course is chaotic, and a gradient
+            would only teach them to settle early, on a wrong pair.
     """
 
     net: BranchHull
@@ -49,14 +57,30 @@ class PortableTask(Task):
         lr: float = 0.02,
         *,
         compile: bool = False,
+        signs: str = "known",
+        norm: str = "l1",
+        search: dict[str, Any] | None = None,
+        search_layers: int = 0,
     ) -> None:
         super().__init__(compile)
         self.save_hyperparameters(ignore="compile")
         self.lr, self.floor = lr, floor
         one, lam = torch.ones(1, 1), 0.5 if slack else None
         self.net = BranchHull(
-            one, one, None, lam, rho, num_layers, True, per_split=True, tighten=True
+            one,
+            one,
+            None,
+            lam,
+            rho,
+            num_layers,
+            True,
+            per_split=True,
+            tighten=True,
+            signs=signs,
+            norm=norm,
         )
+        if search is not None:
+            _hold(self.net, search, search_layers)
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         return [{"params": list(self.net.parameters()), "lr": self.lr}]
@@ -72,21 +96,36 @@ class PortableTask(Task):
         self.log_dict(scores, prog_bar=True, sync_dist=True, batch_size=len(errors))
 
     def _errors(self, batch: Draw) -> Tensor:
-        net = self.net.with_dictionaries(batch.B, batch.C)
+        B, C, count = batch[:3]
+        maps = (Repeated(Identity(len(B)), count), BlockDiagonal(C, count)) if count else (B, C)
+        net = self.net.with_dictionaries(*maps)
         net.schedule, net.lam = self.net.schedule, self.net.lam and batch.lam
-        if self.compiled and self.training:
-            net._compiled_step = compiled(step, dynamic=True)
-        return decibels(net(batch.problems.y, batch.problems.t), batch.problems, self.floor)
+        net.compiled = self.compiled and self.training
+        t = batch.problems.t if net.signs == "known" else None
+        return decibels(net(batch.problems.y, t), batch.problems, self.floor)
+
+
+@torch.no_grad()
+def _hold(net: Any, search: dict[str, Any], count: int) -> None:
+    values = torch.tensor([search["h"], search["m"]])
+    net.schedule.splits[:] = values[:, :4].log()
+    snap, focus, memory = torch.tensor([search["snap"]]), values[:, 4], values[:, 5]
+    net.schedule.tightening[:] = torch.cat([snap.logit(), focus.log(), memory.logit()])
+    for table in net.schedule.parameters():
+        table.register_hook(lambda grad: torch.cat([torch.zeros_like(grad[:count]), grad[count:]]))
 
 
 class PortableData(Stream):
-    """Sparse problems near the limit of recovery, on new dictionaries in every batch.
+    """Problems near the limit of recovery, on new dictionaries in every batch.
 
     Args:
         difficulty: The range of `L / ((S1 + S2) log(e N / S))`. The convex program needs about 1.3.
+            For subspaces it is that of `L / (K + N)`.
         noise: The most noise on y, relative to each entry. Up to half as much is added as well.
         flipped: The largest share of y whose sign is flipped.
         lam: The range of the price of slack, for unit columns.
+        kind: "sparse", "subspaces", or "snapshots" under one gain of any sign.
+        complex_share: The share of batches that are complex.
     """
 
     def __init__(
@@ -95,17 +134,61 @@ class PortableData(Stream):
         noise: float = 0.0,
         flipped: float = 0.0,
         lam: tuple[float, float] = (0.4, 1.2),
+        *,
+        kind: str = "sparse",
+        complex_share: float = 0.0,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.options = difficulty, noise, flipped, lam
+        checks.choice("kind", kind, ("sparse", "subspaces", "snapshots"))
+        self.kind, self.complex_share = kind, complex_share
 
     def drawer(self, *, training: bool) -> Callable[[int], Draw]:
-        return functools.partial(_draw, self.batch_size, *self.options)
+        if self.kind == "sparse":
+            return functools.partial(_draw, self.batch_size, self.complex_share, *self.options)
+        draw = _subspaces if self.kind == "subspaces" else _snapshots
+        return functools.partial(draw, self.batch_size, self.complex_share, self.options[0])
+
+
+def _dtype(complex_share: float, seed: int) -> torch.dtype:
+    is_complex = np.random.default_rng([seed, 5]).random() < complex_share
+    return torch.complex64 if is_complex else torch.float32
+
+
+def _subspaces(
+    count: int, complex_share: float, difficulty: tuple[float, float], seed: int
+) -> Draw:
+    """A short filter's spectrum, or any subspace, times a random code. Real signs tell half as
+    much as phases, so real problems get more measurements."""
+    rng, dtype = np.random.default_rng([seed, 6]), _dtype(complex_share, seed)
+    K, N = (int(log_uniform(rng, 15, 70)) for _ in "BC")
+    L = int(log_uniform(rng, *difficulty) * (K + N) * (1 if dtype.is_complex else 1.5))
+    B, C = (dictionaries.gaussian(L, n, seed=int(rng.integers(2**62)), dtype=dtype) for n in (K, N))
+    if dtype.is_complex and rng.random() < 0.6:
+        B = as_matrix(Fourier(L, K), C)
+    return Draw(
+        B, C, 0, 0.0, sparse_problems(B, C, count, sparsity=None, values="gaussian", seed=seed)
+    )
+
+
+def _snapshots(
+    count: int, complex_share: float, difficulty: tuple[float, float], seed: int
+) -> Draw:
+    rng, dtype = np.random.default_rng([seed, 7]), _dtype(complex_share, seed)
+    sensors, snapshots = int(log_uniform(rng, 32, 80)), int(log_uniform(rng, 6, 20))
+    N, S = int(sensors * rng.uniform(1, 2.2)), 1
+    while (S + 1) * math.log(math.e * N / (S + 1)) * log_uniform(rng, *difficulty) < sensors:
+        S += 1
+    C = dictionaries.gaussian(sensors, N, seed=int(rng.integers(2**62)), dtype=dtype)
+    options: dict[str, Any] = {"spread": rng.uniform(0.05, 0.4), "signs": "unknown", "seed": seed}
+    problems = calibration_problems(C, count, snapshots=snapshots, sparsity=S, **options)
+    return Draw(torch.eye(sensors), C, snapshots, 0.0, problems)
 
 
 def _draw(
     count: int,
+    complex_share: float,
     difficulty: tuple[float, float],
     noise: float,
     flipped: float,
@@ -117,6 +200,8 @@ def _draw(
     S = max(2, round(N * log_uniform(rng, 0.03, 0.08)))
     L = 8 * math.ceil(log_uniform(rng, *difficulty) * 2 * S * math.log(math.e * N / S) / 8)
     B, C = (_dictionary(rng, L, max(S + 2, int(N * log_uniform(rng, 0.75, 1.3)))) for _ in "BC")
+    if _dtype(complex_share, seed).is_complex:
+        B, C = ((A + 1j * _dictionary(rng, *A.shape)) / math.sqrt(2) for A in (B, C))
     parts = [
         sparse_problems(
             B,
@@ -136,7 +221,7 @@ def _draw(
         level = noise * rng.choice([0, 0, 0.02, 0.1, 0.5], (count, 1))
         added = torch.from_numpy(level * rng.standard_normal((count, L))).float()
         problems = problems._replace(y=problems.y + added * problems.y.std(-1, keepdim=True))
-    return Draw(B, C, price, problems)
+    return Draw(B, C, 0, price, problems)
 
 
 def _dictionary(rng: Generator, L: int, columns: int) -> Tensor:

@@ -71,22 +71,3 @@ def test_a_plain_loop_trains_it():
         losses[-1].backward()
         optimiser.step()
     assert losses[-1] < losses[0] - 0.7
-
-
-@pytest.mark.parametrize(("trained", "gradients"), [(False, False), (True, False), (False, True)])
-def test_the_step_is_compiled_once_for_all_layers(trained, gradients):
-    """But never with gradients: `benchmarks.compiling` checks those, which takes minutes."""
-    probe = torch.compile(lambda v: v + torch.compiler.is_exporting(), backend="eager")
-    exporting = bool(probe(torch.zeros(())))  # torch 2.9 takes every compilation for an export
-    B, C, data = problems()
-    maps = map(torch.nn.Parameter, torch.stack([B, C[:, :40]])) if trained else (B, C)
-    net, regions = BranchHull(*maps, lam=0.5, num_layers=3, learnable=True, tighten=True), []
-
-    def backend(graph, _):
-        regions.extend(name for name, _ in graph.named_children() if name.startswith("subgraph"))
-        return graph
-
-    with torch.set_grad_enabled(gradients):
-        found = torch.compile(net, fullgraph=True, backend=backend)(data.y, data.t)
-        assert_close(found.h, net(data.y, data.t).h)
-    assert len(regions) == (not trained and not gradients and not exporting)

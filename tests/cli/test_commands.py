@@ -172,7 +172,7 @@ def test_solve_reads_what_users_save(torchbh, arrays, layout, suffix):
     ("change", "message"),
     [
         ({"C": np.ones((3, 3))}, "B has 60 rows and C has 3"),
-        ({"y": np.ones(60) * 1j}, "y must hold real numbers"),
+        ({"y": np.ones(60) * 1j}, "use recover"),
         ({"y": np.full(60, np.nan)}, "y must be finite"),
         ({"t": np.full(60, 2)}, "signs"),
         ({"P": np.array([{}])}, "pickled"),

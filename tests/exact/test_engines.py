@@ -15,6 +15,7 @@ from torch.testing import assert_close
 
 from tests.helpers import ROOT, problems, python
 from torchbh import BranchHull, ConvergenceWarning, Status, project, solve
+from torchbh.admm.terms import NORMS
 from torchbh.exact import admm
 from torchbh.exact.compiled import certificate, linalg, loading, projection
 from torchbh.exact.compiled.problem import Point as CompiledPoint
@@ -61,7 +62,7 @@ def twins(y, B, C, t, P=None, lam=None, norm="l1"):
     """One rescaled problem, as each engine holds it."""
     maps = B, C, Identity(B.shape[1]) if P is None else P
     price = lam and torch.tensor(lam, dtype=torch.float64)
-    theirs = prepare(y[None], t[None], maps, (None, None), price, norm)[0]
+    theirs = prepare(y[None], t[None], maps, (None, None), price, NORMS[norm])[0]
     return theirs, CompiledProblem(
         torch.cat([theirs.B.T, theirs.C.T]).numpy(),
         torch.cat(theirs.lengths[:2]).numpy(),

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbh.operators import Identity, Linear, SparseMatrix
+from torchbh.operators import BlockDiagonal, Fourier, Identity, Linear, Repeated, SparseMatrix
 from torchbh.operators.matrices import Array, linear, tensor
 from torchbh.plumbing import checks
 
@@ -35,12 +35,13 @@ def measurements(
 ) -> tuple[Tensor, Tensor]:
     """y and t at the shape of the whole batch, in float32 or better. Reads no values.
 
-    A measurement that is masked out becomes y = t = 0, which constrains nothing.
+    A measurement that is masked out becomes y = t = 0, which constrains nothing. If t or a
+    dictionary is complex, so is y.
     """
     matrices = stored(*maps)
     device = next((v.device for v in (y, *matrices.values()) if isinstance(v, Tensor)), None)
     given = {
-        name: checks.real_tensor(name, tensor(name, value, device), min_dims=1)
+        name: checks.dense_tensor(name, tensor(name, value, device), min_dims=1)
         for name, value in (("y", y), ("t", t), ("mask", mask))
         if value is not None or name == "y"
     }
@@ -57,7 +58,10 @@ def measurements(
     batch = checks.broadcast("batch shapes", **shapes)
 
     y = given["y"]
-    y = y.to(torch.promote_types(y.dtype if y.is_floating_point() else integers_as, torch.float32))
+    inexact = y.is_floating_point() or y.is_complex()
+    is_complex = any(holds_complex(A) for A in maps) or given.get("t", y).is_complex()
+    least = torch.complex64 if is_complex else torch.float32
+    y = y.to(torch.promote_types(y.dtype if inexact else integers_as, least))
     t = given["t"].to(y.dtype) if "t" in given else torch.ones_like(y)
     if "mask" in given:
         if given["mask"].dtype != torch.bool:
@@ -70,9 +74,17 @@ def magnitude(y: Tensor, mask: Array | None = None) -> Tensor:
     """The mean of |y|, (..., 1), or 1 if it is zero. y -> c y scales the l1 solution by c^0.5."""
     mean = y.abs().mean(-1, keepdim=True)
     if mask is not None:
-        counted = tensor("mask", mask, y.device).to(y.dtype).mean(-1, keepdim=True)
+        counted = tensor("mask", mask, y.device).to(mean.dtype).mean(-1, keepdim=True)
         mean = mean / counted.clamp(min=1e-30)
     return torch.where(mean == 0, 1, mean)
+
+
+def holds_complex(A: Linear) -> bool:
+    """Whether it is known to be complex. A caller's own operator is complex only if y is."""
+    if isinstance(A, Repeated | BlockDiagonal):
+        return holds_complex(A.A)
+    entries = A.values if isinstance(A, SparseMatrix) else A
+    return entries.is_complex() if isinstance(entries, Tensor) else isinstance(A, Fourier)
 
 
 def stored(B: Linear, C: Linear, P: Linear) -> dict[str, Tensor]:

@@ -1,4 +1,4 @@
-"""The linear solve of ADMM: `(ratio A^T A + Q^T Q) z = rhs`.
+"""The linear solve of ADMM: `(ratio A^H A + Q^H Q) z = rhs`.
 
 Fixed matrices get an `Eigenbasis`, made once for every ratio. Matrices that change get `Grams`.
 """
@@ -21,14 +21,14 @@ from torchbh.operators import (
     is_identity,
 )
 from torchbh.operators.base import cholesky
-from torchbh.plumbing.devices import has_float64
+from torchbh.plumbing.devices import double, has_float64, real_dtype
 
 SPARSE_FACTOR_LIMIT = 2500  # columns of a sparse matrix; a wider one gets conjugate gradients
 IDENTITY = Identity(1)  # serves vectors of any length, where nothing asks for its shape
 
 
 class Eigenbasis(NamedTuple):
-    """A basis in which both `A^T A` and `Q^T Q` are diagonal, and the two diagonals.
+    """A basis in which both `A^H A` and `Q^H Q` are diagonal, and the two diagonals.
 
     For a wide A and Q = I the basis is orthonormal and spans only the rows of A.
     """
@@ -36,6 +36,10 @@ class Eigenbasis(NamedTuple):
     basis: Tensor
     a: Tensor
     q: Tensor
+
+    def to(self, dtype: torch.dtype) -> "Eigenbasis":
+        real = real_dtype(dtype)
+        return Eigenbasis(self.basis.to(dtype), self.a.to(real), self.q.to(real))
 
     def solve(self, rhs: Tensor, ratio: Tensor | float) -> Tensor:
         coordinates, a = adjoint(self.basis, rhs), ratio * self.a
@@ -45,11 +49,14 @@ class Eigenbasis(NamedTuple):
 
 
 class Grams(NamedTuple):
-    """`A^T A` and `Q^T Q`. Each solve factorises their sum: unlike `factorise`, that never waits
+    """`A^H A` and `Q^H Q`. Each solve factorises their sum: unlike `factorise`, that never waits
     for the device, and autograd can follow it."""
 
     a: Tensor
     q: Tensor
+
+    def to(self, dtype: torch.dtype) -> "Grams":
+        return Grams(self.a.to(dtype), self.q.to(dtype))
 
     def solve(self, rhs: Tensor, ratio: Tensor | float) -> Tensor:
         """The ratio is one for the whole batch, or (..., 1) with one for each matrix."""
@@ -60,9 +67,8 @@ class Grams(NamedTuple):
         lower = cholesky(matrix + damping.diag_embed())
         rows = rhs.reshape(-1, rhs.shape[-1]) if lower.ndim == 2 else rhs.unsqueeze(-2)
         half = torch.linalg.solve_triangular(lower.mT, rows, upper=True, left=False)
-        return torch.linalg.solve_triangular(lower, half, upper=False, left=False).reshape(
-            rhs.shape
-        )
+        solved = torch.linalg.solve_triangular(lower.conj(), half, upper=False, left=False)
+        return solved.reshape(rhs.shape)
 
 
 class Block(NamedTuple):
@@ -80,7 +86,7 @@ class Block(NamedTuple):
         A, Q = (M.to(dtype) if isinstance(M, Tensor) else M for M in (self.A, self.Q))
         if self.factor is None:
             return Block(A, Q)
-        return Block(A, Q, type(self.factor)(*(part.to(dtype) for part in self.factor)))
+        return Block(A, Q, self.factor.to(dtype))
 
     def solve(self, rhs: Tensor, ratio: Tensor | float) -> Tensor:
         A, Q, factor = self
@@ -94,6 +100,11 @@ class Block(NamedTuple):
         return conjugate_gradients(
             lambda z: ratio * A.adjoint(A(z)) + Q.adjoint(Q(z)), rhs, CG_STEPS
         )
+
+
+def squares(values: Tensor) -> Tensor:
+    """`|values|^2`"""
+    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
 
 
 def held_tensors(*values: object) -> Iterator[Tensor]:
@@ -117,11 +128,11 @@ def column_length(A: Linear, like: Tensor) -> Tensor | float:
     if is_identity(A):
         return 1.0
     if isinstance(A, Operator) and not isinstance(A, SparseMatrix):
-        signs = probe(A.shape[1], 16, like).sign()
-        square = A(signs).square().sum(-1).mean(0, keepdim=True)
+        signs = probe(A.shape[1], 16, like.real).sign().to(like.dtype)
+        square = squares(A(signs)).sum(-1).mean(0, keepdim=True)
     else:
         entries = A.values if isinstance(A, SparseMatrix) else A.flatten(-2)
-        square = entries.to(like.dtype).square().sum(-1, keepdim=True)
+        square = squares(entries.to(like.dtype)).sum(-1, keepdim=True)
     return torch.where(square > 0, square / A.shape[-1], 1).sqrt()
 
 
@@ -148,7 +159,7 @@ def factorise(A: Linear, Q: Linear) -> Eigenbasis | None:
     if not (stored := matrices(A, Q)):
         return None
     device, dtype = stored[0].device, torch.promote_types(stored[0].dtype, torch.float32)
-    like = stored[0].new_empty(0, dtype=torch.float64 if has_float64(device) else dtype)
+    like = stored[0].new_empty(0, dtype=double(dtype) if has_float64(device) else dtype)
 
     def unit_gram(M: Linear) -> tuple[Tensor, Tensor]:
         gram = _gram(M, like) if isinstance(M, Operator) else _gram(M := _precise(M), M)
@@ -156,9 +167,9 @@ def factorise(A: Linear, Q: Linear) -> Eigenbasis | None:
 
     if is_identity(Q) and isinstance(A, Tensor) and A.shape[-2] < A.shape[-1]:
         A = _precise(A)
-        gram, a_scale = _unit(A @ A.mT, A.shape[-1])
+        gram, a_scale = _unit(A @ A.mH, A.shape[-1])
         a, basis = torch.linalg.eigh(gram)
-        basis = A.mT @ basis * (_inverse_root(a) / a_scale.sqrt()).unsqueeze(-2)
+        basis = A.mH @ basis * (_inverse_root(a) / a_scale.sqrt()).unsqueeze(-2)
         q = torch.ones_like(a)
     elif is_identity(Q):
         gram, a_scale = unit_gram(A)
@@ -166,32 +177,37 @@ def factorise(A: Linear, Q: Linear) -> Eigenbasis | None:
         q = torch.ones_like(a)
     else:
         (gram, a_scale), (other, q_scale) = unit_gram(A), unit_gram(Q)
+        gram = gram.to(torch.result_type(gram, other))
         total, basis = torch.linalg.eigh(gram + other)
         basis = basis * _inverse_root(total).unsqueeze(-2)  # directions that neither sees drop out
-        a, rotation = torch.linalg.eigh(basis.mT @ gram @ basis)
+        a, rotation = torch.linalg.eigh(basis.mH @ gram @ basis)
         basis, q = basis @ rotation, (1 - a).clamp(min=0) * q_scale
-    return Eigenbasis(*(v.to(dtype).to(device) for v in (basis, a.clamp(min=0) * a_scale, q)))
+    dtype = torch.promote_types(dtype, torch.complex64) if basis.is_complex() else dtype
+    found = Eigenbasis(basis, a.clamp(min=0) * a_scale, q).to(dtype)
+    return Eigenbasis(*(v.resolve_conj().to(device) for v in found))
 
 
 def _precise(matrix: Tensor) -> Tensor:
     """In float64, on the host if need be. On MPS, one call that moves and casts gives zeros."""
     matrix = matrix if has_float64(matrix.device) else matrix.cpu()
     # One bad problem must not fail the batched eigh, nor must what `to_empty` leaves in memory.
+    if matrix.is_complex():
+        return torch.complex(_precise(matrix.real), _precise(matrix.imag))
     return matrix.double().nan_to_num(0, 0, 0).clamp(-1e140, 1e140)
 
 
 def _gram(A: Linear, like: Tensor) -> Tensor:
-    """`A^T A`. An operator is applied to a few columns at a time, and never written out."""
+    """`A^H A`. An operator is applied to a few columns at a time, and never written out."""
     if isinstance(A, Tensor):
         A = A.to(like.dtype)
-        return A.mT @ A
+        return A.mH @ A
     units = torch.eye(A.shape[1], dtype=like.dtype, device=like.device)
-    return units if is_identity(A) else torch.cat([A.adjoint(A(v)) for v in units.split(64)])
+    return units if is_identity(A) else torch.cat([A.adjoint(A(v)) for v in units.split(64)]).conj()
 
 
 def _unit(gram: Tensor, columns: int) -> tuple[Tensor, Tensor]:
     """The Gram matrix for columns with a mean square length of 1, and their own, (..., 1)."""
-    scale = gram.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True) / columns
+    scale = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True) / columns
     scale = torch.where(scale > 0, scale, 1)
     return gram / scale.unsqueeze(-1), scale
 

@@ -1,23 +1,29 @@
 """`BranchHull`: ADMM iterations as the layers of a module."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchbh.admm import inputs
+from torchbh.admm import guess, inputs, shipped, terms
+from torchbh.admm.compiling import compiled_step
 from torchbh.admm.linear import IDENTITY, Eigenbasis, Grams, column_length, grams
-from torchbh.admm.projection import METHODS
+from torchbh.admm.projection import METHODS, phase
 from torchbh.admm.schedule import Layer, Schedule, paper_settings, unroll
-from torchbh.admm.step import NORMS, Program, State, objective
+from torchbh.admm.step import Program, State, objective, step
 from torchbh.admm.stored import StoredFactor
-from torchbh.exact.solver import MAX_ITER, refuse_transforms, solve_factorised
+from torchbh.admm.terms import Priors, Scales, Term
+from torchbh.exact.solver import MAX_ITER, NOT_CONVEX, refuse_transforms, solve_factorised
 from torchbh.operators import Linear, Operator, SparseMatrix, is_identity
 from torchbh.operators.matrices import Array, Matrix
 from torchbh.plumbing import checks, legacy, weights
-from torchbh.plumbing.devices import no_autocast
+from torchbh.plumbing.devices import keeping_complex, no_autocast
+from torchbh.priors import Learned
 from torchbh.solution import Solution, Status
+
+SIGNS = ("known", "unknown")
 
 
 class BranchHull(legacy.Unpickled, nn.Module):
@@ -26,7 +32,8 @@ class BranchHull(legacy.Unpickled, nn.Module):
     y is scaled to a mean magnitude of 1 inside, so `rho` and learned weights suit any scale of y.
 
     Args:
-        B, C, P, lam, norm: As in `torchbh.solve`. A dictionary given as an `nn.Parameter` trains.
+        B, C, P, lam, priors, norm: As in `torchbh.solve`. A dictionary given as an `nn.Parameter`
+            trains. A prior may also be `Learned`, or one of your own.
         rho: The ADMM penalty.
         num_layers: The number of iterations.
         learnable: Learn rho and lam for each layer, starting from the given values.
@@ -37,6 +44,9 @@ class BranchHull(legacy.Unpickled, nn.Module):
         rescale: Run as if the columns of B, C and P had a mean square length of 1, so that `rho`
             and learned weights suit any scale of them. None means: if `tighten`.
         checkpoint: Recompute each layer in the backward pass, to save memory.
+        signs: "known", or "unknown" to let each layer choose them. That also takes complex values,
+            and is not convex. t is then a first guess, and without one the network makes its own.
+        compile: Run every layer through one compiled step, forward and backward.
 
     Example:
         >>> net = BranchHull(torch.eye(2), torch.eye(2), num_layers=100)
@@ -48,7 +58,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
     C: Linear
     P: Linear
     _factors: Any  # of h and of m
-    _compiled_step: Callable[..., State] | None = None  # for training on ever new shapes
+    priors: Any  # likewise, or None if `norm` says what they are
 
     def __init__(
         self,
@@ -66,10 +76,13 @@ class BranchHull(legacy.Unpickled, nn.Module):
         tighten: bool = False,
         rescale: bool | None = None,
         checkpoint: bool = False,
+        priors: Priors | None = None,
+        signs: str = "known",
+        compile: bool = False,
     ) -> None:
         super().__init__()
         checks.choice("projection", projection, METHODS)
-        checks.choice("norm", norm, NORMS)
+        checks.choice("signs", signs, SIGNS)
         if (per_split or tighten) and not learnable:
             raise ValueError(f"{'per_split' if per_split else 'tighten'} needs learnable=True")
         self.lam = None if lam is None else checks.positive("lam", lam)
@@ -77,26 +90,36 @@ class BranchHull(legacy.Unpickled, nn.Module):
         self.num_layers = checks.count("num_layers", num_layers)
         self.projection, self.norm, self.checkpoint = projection, norm, checkpoint
         self.rescale, self._normalise = bool(tighten if rescale is None else rescale), True
+        self.signs, self.compiled = signs, bool(compile)
 
         maps = inputs.dictionaries(B, C, P)
-        like = next(iter(inputs.stored(*maps).values()), None)
+        held = next(iter(inputs.stored(*maps).values()), None)
         for name, A, given in zip("BCP", maps, (B, C, P), strict=True):
             if isinstance(A, SparseMatrix) and isinstance(given, nn.Parameter):
                 A.values = nn.Parameter(A.values.detach(), given.requires_grad)
             if isinstance(A, Operator):
-                setattr(self, name, A if like is None else A.to(like.device))
+                setattr(self, name, A if held is None else A.to(held.device))
             elif isinstance(A, nn.Parameter):
                 setattr(self, name, A)
             else:  # a copy, or load_state_dict would write into the caller's tensor
                 self.register_buffer(name, A.clone(memory_format=torch.contiguous_format))
+        held = held if held is None else held.real
+        pair = terms.checked(priors, norm, maps)
+        self.priors = None if priors is None else nn.ModuleList(pair)
+        if self.priors is not None and held is not None and not held.is_meta:
+            self.priors.to(held.device)
         self.schedule = None
         if learnable:
-            with torch.device("cpu") if like is not None else torch.get_default_device():
+            with torch.device("cpu") if held is not None else torch.get_default_device():
                 self.schedule = Schedule(
-                    num_layers, slack=lam is not None, per_split=per_split, tighten=tighten
+                    num_layers,
+                    slack=lam is not None,
+                    per_split=per_split,
+                    tighten=tighten,
+                    learned=any(isinstance(prior, Learned) for prior in pair),
                 )
-            if like is not None:
-                self.schedule.to(like)
+            if held is not None:
+                self.schedule.to(held)
         self._factors = nn.ModuleList([StoredFactor(), StoredFactor()])
         self._refactorise()
         self.register_load_state_dict_post_hook(BranchHull._refactorise)
@@ -119,24 +142,46 @@ class BranchHull(legacy.Unpickled, nn.Module):
         return net
 
     @classmethod
-    def tuned(cls, B: Matrix, C: Matrix, lam: float | None = None) -> "BranchHull":
+    def tuned(
+        cls,
+        B: Matrix,
+        C: Matrix,
+        lam: float | None = None,
+        *,
+        signs: str = "known",
+        priors: Priors | None = None,
+    ) -> "BranchHull":
         """A tightened network with a shipped schedule, which needs no training but may have it.
 
         Without `lam` it suits clean data. With it, noise and wrong signs: start at 0.5 over the
-        length of C's columns.
+        length of C's columns. With `signs="unknown"` it finds its own start, and has schedules for
+        sparse pairs, for two `Dense` priors, and for snapshots under one gain.
         """
-        name = "tuned.pt" if lam is None else "tuned-slack.pt"
-        net = cls.pretrained(weights.shipped(name)).with_dictionaries(B, C)
-        net.lam = None if lam is None else checks.positive("lam", lam)
-        return net
+        checks.choice("signs", signs, SIGNS)
+        maps = inputs.dictionaries(B, C, None)
+        dense = _degrees(terms.checked(priors, "l1", maps)) == (2, 2)
+        name = shipped.name(
+            known=signs == "known",
+            slack=lam is not None,
+            dense=dense,
+            snapshots=guess.are_snapshots(*maps[:2]),
+        )
+        net = cls.pretrained(weights.shipped(name))
+        net.signs, net.lam = signs, None if lam is None else checks.positive("lam", lam)
+        return net._rebuilt((B, C, None), priors)
 
     def with_dictionaries(self, B: Matrix, C: Matrix, P: Matrix | None = None) -> "BranchHull":
-        """A network with this one's options and a copy of its schedule, on other dictionaries."""
+        """A network with this one's options, and copies of its schedule and priors, on other
+        dictionaries."""
+        return self._rebuilt((B, C, P), copy.deepcopy(self.priors))
+
+    def _rebuilt(self, maps: tuple[Any, ...], priors: Priors | None) -> "BranchHull":
         state = {} if self.schedule is None else self.schedule.state_dict()
-        net = self._build((B, C, P), len(state.get("log_rho", ())), **self._config())
-        net.checkpoint = self.checkpoint
+        config = self._config() | {"priors": priors} | ({} if priors is None else {"norm": "l1"})
+        net = self._build(maps, len(state.get("log_rho", ())), **config)
+        net.checkpoint, net.compiled = self.checkpoint, self.compiled
         if net.schedule is not None and not net.schedule.log_rho.is_meta:
-            net.schedule.load_state_dict(state)
+            net.schedule.load_state_dict(net.schedule.state_dict() | state)
         return net
 
     @classmethod
@@ -145,6 +190,10 @@ class BranchHull(legacy.Unpickled, nn.Module):
 
         def build(state: dict[str, Tensor], **config: Any) -> "BranchHull":
             maps = state["B"], state["C"], state.get("P")
+            if described := config.get("priors"):
+                config["priors"] = [
+                    terms.rebuilt(v, state, f"priors.{i}.") for i, v in enumerate(described)
+                ]
             return cls._build(maps, len(state.get("schedule.log_rho", ())), **config)
 
         return weights.load(path, "BranchHull", build)
@@ -158,10 +207,11 @@ class BranchHull(legacy.Unpickled, nn.Module):
         dense = isinstance(self.B, Tensor) and isinstance(self.C, Tensor)
         if not (dense and (isinstance(self.P, Tensor) or is_identity(self.P))):
             raise TypeError("a weights file holds dense matrices only; save state_dict() instead")
-        return weights.pack("BranchHull", self._config(), self)
+        priors = {} if self.priors is None else {"priors": list(map(terms.described, self.priors))}
+        return weights.pack("BranchHull", self._config() | priors, self)
 
     def _config(self) -> dict[str, Any]:
-        names = ("lam", "rho", "num_layers", "projection", "norm", "rescale")
+        names = ("lam", "rho", "num_layers", "projection", "norm", "rescale", "signs")
         learned = {} if self.schedule is None else dict(self.schedule.named_parameters())
         return {name: getattr(self, name) for name in names} | {
             "learnable": bool(learned),
@@ -183,48 +233,68 @@ class BranchHull(legacy.Unpickled, nn.Module):
         """Run every layer on y, t and the mask, all (..., L). Nothing is certified: see `solve`."""
         maps = self.B, self.C, self.P
         dtype = next((A.dtype for A in inputs.stored(*maps).values()), torch.get_default_dtype())
-        y, t = inputs.measurements(y, t, mask, maps, integers_as=dtype)
-        depth = checks.count("num_layers", self.num_layers)
+        if isinstance(t, str):
+            raise TypeError(f"t must hold signs, got {t!r}; build the network with signs='unknown'")
+        y, signs = inputs.measurements(y, t, mask, maps, integers_as=dtype)
+        if y.is_complex() and self.signs == "known":
+            raise TypeError("complex values need a network that is built with signs='unknown'")
+        depth, priors = checks.count("num_layers", self.num_layers), self._priors()
 
         with no_autocast(y):
             B, C, P = (column_length(A, y) if self.rescale else 1.0 for A in maps)
-            size = torch.ones_like(y[..., :1])
+            size = torch.ones_like(y.real[..., :1])
             size = inputs.magnitude(y, mask) * (P / (B * C)) if self._normalise else size
-            unit = size.sqrt()
-            lam = self.lam if self.lam is None or self.norm == "l1" else self.lam / unit
+            scales = Scales.of(priors, size, y.shape[-1])
+            lam: Any = self.lam
+            if lam is not None and not (terms.is_standard(priors) and _degrees(priors) == (1, 1)):
+                lam = lam * scales.m / scales.worth
             base = paper_settings(self.rho, None if lam is None else lam * C)
             layers = [Layer(base)] * depth
             if self.schedule is not None:
                 layers = self.schedule(base, y, depth)
             if self.rescale:
                 layers = [layer.for_lengths(B / P, C) for layer in layers]
+            if self.signs == "unknown":
+                signs = phase(signs, 1.0) if t is not None else self._first_signs(y / size)
             program = Program.of(
-                *(y / size, t, maps, self._usable_factors(y)),
+                *(y / size, signs, maps, self._usable_factors(y)),
                 slack=self.lam is not None,
-                norm=self.norm,
+                terms=scales.terms(priors),
+                known=self.signs == "known",
                 projection=self.projection,
             )
-            h, m, *slack = unroll(
-                program,
-                program.start_at(),
-                layers,
-                checkpointed=self.checkpoint,
-                compiled=self._compiled_step,
+            h, m, *slack = self._run(program, layers)
+            xi = slack[0].z * scales.m if slack else torch.zeros_like(y)
+            value = objective(
+                [Term(v) for v in priors], h.Qz * scales.h, m.z * scales.m, xi, self.lam
             )
-        xi = slack[0].z * unit if slack else torch.zeros_like(y)
-        value = objective(h.Qz * unit, m.z * unit, xi, self.lam, self.norm)
         return Solution(
-            h=h.z * unit,
-            m=m.z * unit,
-            w=h.Az * unit,
-            x=m.Az * unit,
+            h=h.z * scales.h,
+            m=m.z * scales.m,
+            w=h.Az * scales.h,
+            x=m.Az * scales.m,
             xi=xi,
             objective=value,
             gap=torch.full_like(value, torch.inf),
             iterations=torch.full_like(value, depth, dtype=torch.long),
             status=torch.where(value.isfinite(), Status.MAX_ITER.value, Status.NOT_FINITE.value),
-            duals=tuple(v.detach() for v in (t * h.alpha, t * y.sign() * m.alpha, -h.beta)),
+            duals=tuple(
+                v.detach() for v in (signs * h.alpha, program.branches.st * m.alpha, -h.beta)
+            ),
         )
+
+    def _priors(self) -> Priors:
+        return terms.NORMS[self.norm] if self.priors is None else (self.priors[0], self.priors[1])
+
+    def _first_signs(self, y: Tensor) -> Tensor:
+        of_h, of_m = _degrees(self._priors())
+        return guess.first_signs(y, self.B, self.C, (of_h == 2, of_m == 2))
+
+    def _run(self, program: Program, layers: list[Layer]) -> State:
+        state, advance = program.start_at(), step
+        if self.compiled and not torch.compiler.is_compiling():
+            state, advance = compiled_step(program, state, self)
+        return unroll(program, state, layers, checkpointed=self.checkpoint, advance=advance)
 
     def solve(
         self,
@@ -244,6 +314,8 @@ class BranchHull(legacy.Unpickled, nn.Module):
         Neither `rho` nor anything learned plays a part.
         """
         maps = self.B, self.C, self.P
+        if self.signs == "unknown" and t is None:
+            raise ValueError(f"this network has signs='unknown', and no t was given: {NOT_CONVEX}")
         refuse_transforms(y, t, mask, *maps)
         h, m = (stored.of(A, Q, may_wait=True) for stored, A, Q in self._pairs())
         return solve_factorised(
@@ -255,7 +327,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
             tol,
             max_iter,
             mask=mask,
-            norm=self.norm,
+            priors=self._priors(),
             projection=self.projection,
             warm_start=warm_start,
             progress=progress,
@@ -283,7 +355,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
             stored.make(A, Q)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "BranchHull":
-        super()._apply(fn, recurse)
+        super()._apply(keeping_complex(fn), recurse)
         self._refactorise()
         return self
 
@@ -292,3 +364,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
         legacy.drop_old_factors(self)
         self._factors = nn.ModuleList([StoredFactor(), StoredFactor()])
         self._refactorise()
+
+
+def _degrees(priors: Priors) -> tuple[int, int]:
+    return terms.base_of(priors[0]).degree, terms.base_of(priors[1]).degree

@@ -3,6 +3,9 @@
 With `p = t w` and `q = s t x` every branch is the same set, `p q >= |y|, p > 0`. Scaled to
 `|y| = 1`, a point outside with `a = max(p, q)` and `b = min(p, q)` projects to `(r, 1 / r)`,
 where `r >= 1` is the only positive root of `r^4 - a r^3 + b r - 1`.
+
+Where the signs are unknown, each projection first chooses its branch. For complex values t is a
+phase, `p = Re(conj(t) w)` and `q = Re(conj(s) t x)`.
 """
 
 from collections.abc import Sequence
@@ -22,15 +25,31 @@ class Branches(NamedTuple):
     """What the projection needs of y and t, computed once for all iterations."""
 
     size: Tensor  # |y|, and 1 where y = 0
-    t: Tensor
-    st: Tensor  # the sign that x must have; 0 where y = 0
+    t: Tensor  # the sign or phase of w; if they are unknown, a guess that settles ties
+    st: Tensor  # that which x must have; 0 where y = 0
     curved: Tensor  # 1 where y != 0; 0 where only t w >= 0 remains
+    s: Tensor | None = None  # that of y, if t is unknown
 
     @classmethod
-    def of(cls, y: Tensor, t: Tensor) -> "Branches":
-        s = y.detach().sign()
-        curved = s.abs()
-        return cls(y.abs() + (1 - curved), t, s * t, curved)
+    def of(cls, y: Tensor, t: Tensor, *, known: bool = True) -> "Branches":
+        s = phase(y, 0.0)
+        curved = y.detach().abs().sign()
+        return cls(y.abs() + (1 - curved), t, s * t.conj(), curved, None if known else s)
+
+    def nearest(self, w: Tensor, x: Tensor, ratio: Tensor | float) -> "Branches":
+        """With the branch that lies nearest in the metric `dx^2 + ratio dw^2`."""
+        if self.s is None:
+            return self
+        t = phase(ratio**0.5 * w + x.conj() * self.s, self.t)
+        return self._replace(t=t, st=self.s * t.conj())
+
+
+def phase(v: Tensor, at_zero: Tensor | float) -> Tensor:
+    """`v / |v|`, which for real values is the sign."""
+    if not v.is_complex():
+        return torch.where(v == 0, at_zero, v.detach().sign())
+    zero = v.detach().abs() < torch.finfo(v.dtype).tiny ** 0.5
+    return torch.where(zero, at_zero, torch.where(zero, 1, v).sgn())
 
 
 @overload
@@ -114,9 +133,9 @@ def project_pair(
 
     With `snap`, a point inside the hull then takes that share of a Newton step to the hyperbola.
     """
-    size, t, st, curved = branches
-    p, q = t * w, st * x
-    half_line = torch.addcmul(w, t, p.clamp(max=0), value=-1)
+    size, t, st, curved, s = branches.nearest(w, x, ratio)
+    p, q = (t.conj() * w).real, (st.conj() * x).real
+    half_line = w - t * p.clamp(max=0) if s is None else w
     uneven = isinstance(ratio, Tensor) or ratio != 1
     stretch = ratio**0.25  # (p, q) -> (k p, q / k) keeps the set and evens the metric
     p, q = _nearest(*((p * stretch, q / stretch) if uneven else (p, q)), size, method)
@@ -125,13 +144,18 @@ def project_pair(
         p, q = p - excess * q, q - excess * p
     if uneven:
         p, q = p / stretch, q * stretch
-    return torch.lerp(x, st * q, curved), torch.lerp(half_line, t * p, curved)
+    return between(x, st * q, curved), between(half_line, t * p, curved)
+
+
+def between(start: Tensor, end: Tensor, share: Tensor | float) -> Tensor:
+    """`torch.lerp`, which takes no real share of complex values."""
+    return start + share * (end - start) if start.is_complex() else torch.lerp(start, end, share)
 
 
 def _nearest(p: Tensor, q: Tensor, size: Tensor, method: str) -> tuple[Tensor, Tensor]:
     followed = torch.is_grad_enabled() and any(v.requires_grad for v in (p, q, size))
     if torch.compiler.is_compiling():  # which takes no Function that has a forward mode
-        return (_Nearest.apply if followed else _nearest_point)(p, q, size, method)
+        return (_Nearest.apply if followed else _traceable)(p, q, size, method)
     if followed or any(torch.func.debug_unwrap(v) is not v for v in (p, q, size)):
         return _NearestInEveryMode.apply(p, q, size, method)
     return _nearest_point(p, q, size, method)
@@ -154,6 +178,28 @@ def _nearest_point(p: Tensor, q: Tensor, size: Tensor, method: str) -> tuple[Ten
     return (
         torch.lerp(p, torch.lerp(small, large, p_is_large), outside),
         torch.lerp(q, torch.lerp(large, small, p_is_large), outside),
+    )
+
+
+def _traceable(p0: Tensor, q0: Tensor, size: Tensor, method: str) -> tuple[Tensor, Tensor]:
+    """The same point, for a compiled graph, whose forward mode goes through each operation.
+
+    The search for the root has no derivative of any use. So it is cut off, and followed by Newton
+    steps, which change nothing and have the root's derivatives up to the third.
+    """
+    p, q = _nearest_point(p0.detach(), q0.detach(), size.detach(), method)
+    outside, p_is_large = (p != p0) | (q != q0), p0 > q0
+    unit = size.sqrt()
+    a, b = torch.where(p_is_large, p0, q0) / unit, torch.where(p_is_large, q0, p0) / unit
+    r = (torch.where(p_is_large, p, q) / unit).detach()
+    a, b, r = (torch.where(outside, v, 1) for v in (a, b, r))
+    for _ in range(2):
+        u = r.reciprocal()
+        r = r - (r - a + (b - u) * u * u) / (1 + u * u * u * (3 * u - 2 * b))
+    large, small = unit * r, unit / r
+    return (
+        torch.where(outside, torch.where(p_is_large, large, small), p0),
+        torch.where(outside, torch.where(p_is_large, small, large), q0),
     )
 
 
@@ -216,7 +262,7 @@ class _Nearest(torch.autograd.Function):
 
     @staticmethod
     def forward(p: Tensor, q: Tensor, size: Tensor, method: str) -> tuple[Tensor, Tensor]:
-        return _nearest_point(p, q, size, method)
+        return (_traceable if torch.compiler.is_compiling() else _nearest_point)(p, q, size, method)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torchbh.admm.step import Iterate, Program, Scalar, Setting, State, Tightening, step
-from torchbh.operators import DCT2, Differences, Identity
+from torchbh.admm.step import Program, Setting, State, Tightening, step
 from torchbh.plumbing.legacy import Unpickled
+from torchbh.priors import Scalar
 
 _LOG_LIMIT = 15.0  # keeps products and ratios of the factors finite and non-zero in float32
 _STABLE_RELAXATION = 1.7  # ADMM converges below 2
@@ -37,11 +37,18 @@ class Schedule(Unpickled, nn.Module):
 
     With `per_split`, each block of each layer also learns its own two penalties, weight and
     relaxation. All start at zero, so an untrained network equals the fixed one. With `tighten`,
-    each layer also learns a `Tightening`, which starts gentle and grows from layer to layer.
+    each layer also learns a `Tightening`, which starts gentle and grows from layer to layer. With
+    a `learned` prior, each layer learns its share of that prior's correction.
     """
 
     def __init__(
-        self, num_layers: int, *, slack: bool, per_split: bool, tighten: bool = False
+        self,
+        num_layers: int,
+        *,
+        slack: bool,
+        per_split: bool,
+        tighten: bool = False,
+        learned: bool = False,
     ) -> None:
         super().__init__()
         self.log_rho = nn.Parameter(torch.zeros(num_layers))
@@ -50,9 +57,11 @@ class Schedule(Unpickled, nn.Module):
         self.tightening = (
             nn.Parameter(_first_tightening(num_layers, 2 + slack)) if tighten else None
         )
+        self.mix = nn.Parameter(torch.ones(num_layers)) if learned else None
 
     def forward(self, base: tuple[Setting, ...], like: Tensor, depth: int) -> list[Layer]:
         """The first `depth` layers, given the fixed network's settings."""
+        like = like.real
         rho = self.log_rho.to(like.dtype)
         zero = torch.zeros_like(rho)
         logs = [torch.stack([rho, rho, zero, zero], -1)] * 2
@@ -67,7 +76,8 @@ class Schedule(Unpickled, nn.Module):
             table = table + self.splits.to(like.dtype)
         table = table.clamp(-_LOG_LIMIT, _LOG_LIMIT)
         extra = None if self.tightening is None else self.tightening.to(like.dtype)
-        layers = _layers(base, table[:depth], None if extra is None else extra[:depth])
+        mix = zero + 1 if self.mix is None else self.mix.to(like.dtype)
+        layers = _layers(base, table[:depth], mix[:depth], None if extra is None else extra[:depth])
         if depth <= len(table):
             return layers
 
@@ -76,15 +86,18 @@ class Schedule(Unpickled, nn.Module):
         mean = table[late].mean(0, keepdim=True)
         relaxation = mean[..., 3:].mean(1, keepdim=True).clamp(max=math.log(_STABLE_RELAXATION))
         mean = torch.cat([mean[..., :3], relaxation.expand(1, len(base), 1)], -1)
-        tail = _layers(base, mean, None if extra is None else extra[late].mean(0, keepdim=True))
+        extra = None if extra is None else extra[late].mean(0, keepdim=True)
+        tail = _layers(base, mean, mix[late].mean(0, keepdim=True), extra)
         return layers + tail * (depth - len(table))
 
 
-def _layers(base: tuple[Setting, ...], logs: Tensor, tightening: Tensor | None) -> list[Layer]:
+def _layers(
+    base: tuple[Setting, ...], logs: Tensor, mix: Tensor, tightening: Tensor | None
+) -> list[Layer]:
     factors = iter(logs.exp().flatten().unbind())
     settings = [
-        tuple(Setting(*[value * next(factors) for value in setting]) for setting in base)
-        for _ in range(len(logs))
+        tuple(Setting(*([v * next(factors) for v in one[:4]] + [share])) for one in base)
+        for share in mix.unbind()
     ]
     if tightening is None:
         return [Layer(one) for one in settings]
@@ -116,50 +129,13 @@ def unroll(
     state: State,
     layers: Sequence[Layer],
     *,
-    checkpointed: bool,
-    compiled: Callable[..., State] | None = None,
+    checkpointed: bool = False,
+    advance: Callable[..., State] = step,
 ) -> State:
-    """Run one step for each entry of `layers`. `compiled` is `step`, if it is compiled alone."""
-    if not checkpointed and _can_compile_once(program):
-        state = _apart(state)
-        for settings, tightening in layers:
-            own = None if tightening is None else _tightening_apart(tightening)
-            state = _step_compiled_once(program, state, settings, own)
-        return state
+    """Run one step for each entry of `layers`. `advance` is `step`, perhaps compiled."""
     for layer in layers:
         if checkpointed and torch.is_grad_enabled():
-            state = checkpoint(step, program, state, *layer, use_reentrant=False)
+            state = checkpoint(advance, program, state, *layer, use_reentrant=False)
         else:
-            state = (compiled or step)(program, state, *layer)
+            state = advance(program, state, *layer)
     return state
-
-
-def _can_compile_once(program: Program) -> bool:
-    """A user's own operator or parameters may share memory, which a compiled region forbids."""
-    if not torch.compiler.is_compiling() or torch.compiler.is_exporting():
-        return False
-    if torch.is_grad_enabled():  # Inductor's gradients through a region are wrong, with no error
-        return False
-    maps = [A for block in program.blocks for A in (block.A, block.Q)]
-    return all(type(A) in (Tensor, Identity, DCT2, Differences) for A in maps)
-
-
-@torch.compiler.nested_compile_region
-def _step_compiled_once(
-    program: Program,
-    state: State,
-    settings: tuple[Setting, ...],
-    tightening: Tightening | None,
-) -> State:
-    return _apart(step(program, state, settings, tightening))
-
-
-def _apart(state: State) -> State:
-    """A compiled region takes and gives no tensor twice, as an identity map would have it."""
-    return tuple(Iterate(*[value.clone() for value in block]) for block in state)
-
-
-def _tightening_apart(tightening: Tightening) -> Tightening:
-    """Nor does it take views of one tensor, which these are."""
-    snap, focus, memory = tightening
-    return Tightening(snap.clone(), *[tuple(v.clone() for v in row) for row in (focus, memory)])

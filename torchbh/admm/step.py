@@ -1,6 +1,6 @@
 """One ADMM iteration: section 2 of the paper, with a penalty for each split.
 
-    minimise  weight_h |P h| + weight_m |m| + lam |xi|   with (C m, B h, xi) on the branches
+    minimise  prior_h(P h) + prior_m(m) + lam |xi|   with (C m, B h, xi) on the branches
 
 Each unknown z has two copies: `u = A z` carries the constraint and `v = Q z` the objective.
 The duals are kept unscaled, so the penalties may change from one iteration to the next.
@@ -12,12 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import IDENTITY, Block, Eigenbasis, Grams
-from torchbh.admm.projection import Branches, project_pair
-from torchbh.operators import Linear, adjoint, apply
+from torchbh.admm.linear import IDENTITY, Block, Eigenbasis, Grams, squares
+from torchbh.admm.projection import Branches, between, project_pair
+from torchbh.admm.terms import L1, Term
+from torchbh.operators import Linear, adjoint, apply, is_identity
+from torchbh.priors import Scalar
 
-NORMS = ("l1", "l2")
-Scalar = Tensor | float
+PLAIN = Term(L1), Term(L1)
 
 
 class Program(NamedTuple):
@@ -25,7 +26,7 @@ class Program(NamedTuple):
 
     blocks: tuple[Block, ...]  # for h, m and, if there is slack, xi
     branches: Branches
-    norm: str = "l1"  # of P h and m; "l2" is the sum of squares. The slack is always l1.
+    terms: tuple[Term, ...]  # of the objective, one for each block
     projection: str = "newton"
 
     @classmethod
@@ -37,21 +38,32 @@ class Program(NamedTuple):
         factors: Sequence[Eigenbasis | Grams | None] = (None, None),
         *,
         slack: bool,
-        norm: str = "l1",
+        terms: tuple[Term, Term] = PLAIN,
+        known: bool = True,
         projection: str = "newton",
     ) -> "Program":
-        """In the dtype of y. `maps` are B, C and P, and `factors` those of h and of m."""
+        """In the dtype of y. `maps` are B, C and P, and `factors` those of h and of m.
+
+        Unless the signs are `known`, t is only a first guess at them.
+        """
         (B, C, P), (of_h, of_m) = maps, factors
         blocks = [Block(B, P, of_h), Block(C, IDENTITY, of_m), Block(IDENTITY, IDENTITY)]
         held = tuple(block.to(y.dtype) for block in blocks[: 2 + slack])
-        return cls(held, Branches.of(y, t), norm, projection)
+        return cls(
+            held, Branches.of(y, t, known=known), (*terms, Term(L1))[: len(held)], projection
+        )
 
     def start_at(self, *unknowns: Tensor) -> "State":
-        """The state at h, m and xi, with zero duals. Those that are left out start at zero."""
-        like = self.branches.size
+        """The state at h, m and xi, with zero duals. Those that are left out start at zero, or
+        at their prior's centre."""
+        like = self.branches.st
         sizes = [block.A.shape[-1] for block in self.blocks[:2]] + [like.shape[-1]]
-        missing = sizes[len(unknowns) : len(self.blocks)]
-        starts = [*unknowns, *(like.new_zeros(*like.shape[:-1], size) for size in missing)]
+        starts = list(unknowns)
+        for block, term, size in list(zip(self.blocks, self.terms, sizes, strict=False))[
+            len(starts) :
+        ]:
+            zero = like.new_zeros(*like.shape[:-1], size)
+            starts.append(term.centred(zero) if is_identity(block.Q) else zero)
         return tuple(start_at(block, z) for block, z in zip(self.blocks, starts, strict=True))
 
 
@@ -62,6 +74,7 @@ class Setting(NamedTuple):
     rho_v: Scalar
     weight: Scalar = 1.0  # of the block's term in the objective, whole or entry by entry
     relaxation: Scalar = 1.0
+    mix: Scalar = 1.0  # the share of a learned prior's correction
 
 
 class Tightening(NamedTuple):
@@ -101,11 +114,10 @@ def step(
     if tightening is not None:
         state, settings = _tighten(state, settings, tightening)
     us = _project(program, state, settings, None if tightening is None else tightening.snap)
-    norms = (program.norm, program.norm, "l1")
     return tuple(
-        _reconcile(block, old, u, shrink(old, setting, norm), setting)
-        for block, old, u, setting, norm in zip(
-            program.blocks, state, us, settings, norms[: len(state)], strict=True
+        _reconcile(block, old, u, shrink(term, old, setting), setting)
+        for block, term, old, u, setting in zip(
+            program.blocks, program.terms, state, us, settings, strict=True
         )
     )
 
@@ -117,7 +129,7 @@ def _tighten(
     blocks = list(zip(state, settings, tightening.focus, tightening.memory, strict=True))
     return (
         tuple(old._replace(alpha=old.alpha * memory) for old, _, _, memory in blocks),
-        tuple(s._replace(weight=s.weight / (1 + (k * old.Qz).square())) for old, s, k, _ in blocks),
+        tuple(s._replace(weight=s.weight / (1 + squares(k * old.Qz))) for old, s, k, _ in blocks),
     )
 
 
@@ -140,21 +152,18 @@ def _project(
     return w, x + share * move, slack[0] + (1 - share) * move
 
 
-def shrink(old: Iterate, setting: Setting, norm: str) -> Tensor:
-    """v = S(Q z - beta / rho): the soft threshold, or its counterpart for a sum of squares."""
-    v, threshold = old.Qz - old.beta / setting.rho_v, setting.weight / setting.rho_v
-    if norm == "l2":
-        return v / (1 + 2 * threshold)
-    return v - v.clamp(-threshold, threshold)  # type: ignore[arg-type]
+def shrink(term: Term, old: Iterate, setting: Setting) -> Tensor:
+    """v = prox(Q z - beta / rho): the soft threshold, or the step of another prior."""
+    return term.step(old.Qz - old.beta / setting.rho_v, setting.weight / setting.rho_v, setting.mix)
 
 
 def _reconcile(block: Block, old: Iterate, u: Tensor, v: Tensor, setting: Setting) -> Iterate:
     """z = argmin rho_u |u + alpha / rho_u - A z|^2 + rho_v |v + beta / rho_v - Q z|^2,
     then alpha += rho_u (u - A z) and beta += rho_v (v - Q z)."""
-    rho_u, rho_v, _, relaxation = setting
+    rho_u, rho_v, relaxation = setting.rho_u, setting.rho_v, setting.relaxation
     ratio = rho_u / rho_v
-    u = torch.lerp(old.Az, u, relaxation) + old.alpha / rho_u
-    v = torch.lerp(old.Qz, v, relaxation) + old.beta / rho_v
+    u = between(old.Az, u, relaxation) + old.alpha / rho_u
+    v = between(old.Qz, v, relaxation) + old.beta / rho_v
 
     # Solving for the change in z keeps rounding, or an inexact solve, out of the fixed point.
     residual = ratio * adjoint(block.A, u - old.Az) + adjoint(block.Q, v - old.Qz)
@@ -163,8 +172,9 @@ def _reconcile(block: Block, old: Iterate, u: Tensor, v: Tensor, setting: Settin
     return Iterate(z, Az, Qz, rho_u * (u - Az), rho_v * (v - Qz))
 
 
-def objective(Ph: Tensor, m: Tensor, xi: Tensor, lam: Scalar | None, norm: str) -> Tensor:
+def objective(
+    terms: Sequence[Term], Ph: Tensor, m: Tensor, xi: Tensor, lam: Scalar | None
+) -> Tensor:
     """The program's objective, for each problem."""
-    size = torch.abs if norm == "l1" else torch.square
-    total = size(Ph).sum(-1) + size(m).sum(-1)
+    total = terms[0].cost(Ph) + terms[1].cost(m)
     return total if lam is None else total + (lam * xi.abs()).sum(-1)

@@ -72,12 +72,13 @@ class StoredFactor(nn.Module):
         images = [
             (M.detach() * self.vector.to(self.a.dtype)).sum(-1)
             if isinstance(M, Tensor)
-            else M(self.vector).to(self.a.dtype)
+            else M(self.vector)
             for M in (A, Q)
             if not is_identity(M)
         ]
         # A problem whose own matrix is not finite must not fail the others.
-        return [v.nan_to_num(0, 0, 0) for v in images]
+        parts = (torch.cat([v.real, v.imag], -1) if v.is_complex() else v for v in images)
+        return [v.to(self.a.dtype).nan_to_num(0, 0, 0) for v in parts]
 
     def _replaced(self, A: Linear, Q: Linear) -> bool:
         """Other objects may hold the same values, and yet carry a tangent or a batch of `vmap`."""
@@ -102,10 +103,8 @@ class StoredFactor(nn.Module):
 
 
 def _sources(A: Linear, Q: Linear) -> list[object]:
-    return [
-        *(M for M in (A, Q) if not (isinstance(M, Tensor) or is_identity(M))),
-        *held_tensors(A, Q),
-    ]
+    operators = [M for M in (A, Q) if not (isinstance(M, Tensor) or is_identity(M))]
+    return [*operators, *held_tensors(A, Q)]
 
 
 def _trains(A: Linear, Q: Linear) -> bool:

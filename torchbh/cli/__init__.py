@@ -71,9 +71,13 @@ def _parser() -> argparse.ArgumentParser:
     _picture_options(fit)
 
     add = command(
-        "recover", "Find the sparse pairs in an .npz or .mat file.", "an .npz or .mat file"
+        "recover", "Find the pairs in an .npz or .mat file.", "an .npz or .mat file"
     ).add_argument
-    add("problem", type=Path, help="holds y, B and C, and optionally t")
+    add(
+        "problem", type=Path, help="holds y, B and C, real or complex, and optionally t and weights"
+    )
+    add("--dense", choices=("h", "m", "both"), help="these are not sparse: every entry may count")
+    add("--no-signs", action="store_true", help="the signs of w are unknown, and t is not used")
     add("--plot", type=Path, metavar="FILE", help="also draw y, w, x and the outliers")
 
     add = command(

@@ -6,6 +6,7 @@ import sys
 
 from torchbh.cli import common, solve
 from torchbh.files.problems import write_recovery
+from torchbh.priors import Dense, Sparse
 from torchbh.recovery.entry import recover
 
 
@@ -23,6 +24,12 @@ def run(arguments: argparse.Namespace) -> int:
         raise ValueError(f"{arguments.problem} holds P, but recover seeks a sparse h; use solve")
     if given.pop("lam", None) is not None:
         print(f"torchbh: {arguments.problem}: not used: lam", file=sys.stderr)
+    if arguments.no_signs:
+        if "t" in given:
+            print(f"torchbh: {arguments.problem}: not used: t", file=sys.stderr)
+        given["t"] = "unknown"
+    if arguments.dense:
+        given["priors"] = [Dense() if arguments.dense in (v, "both") else Sparse() for v in "hm"]
 
     with solve.warnings_told():
         fit = recover(**given, progress=sys.stderr.isatty())

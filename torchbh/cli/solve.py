@@ -17,6 +17,8 @@ from torchbh.solution import ConvergenceWarning
 
 def run(arguments: argparse.Namespace) -> int:
     stored = problem_of(arguments)
+    if stored.arguments.pop("weights", None) is not None:
+        print(f"torchbh: {arguments.problem}: not used: weights", file=sys.stderr)
     flags = {k: vars(arguments)[k] for k in ("lam", "tol", "max_iter", "norm", "engine")}
     options = stored.arguments | {name: v for name, v in flags.items() if v is not None}
     with warnings_told():

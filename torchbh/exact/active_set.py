@@ -4,8 +4,8 @@ A row's surplus is `log(p q / |y|)`, or p where y = 0, and its force is its mult
 row, and each l1 term at zero, is a stiff spring about the present multipliers:
 
     force(z) = force - spring surplus(z)            (a, b) = force(z) (1 / p, 1 / q)
-    g(z) = g + d Q z  at zero                     g(z) = weight sign(Q z), or 2 Q z, elsewhere
-    imbalance(z) = E^T (a, b) - Q^T g(z)
+    g(z) = g + d v  at zero                       g(z) = weight sign(v), or 2 weight v, elsewhere
+    imbalance(z) = E^T (a, b) - Q^T g(z)          v = Q z - centre
 
 Newton's method on `imbalance = 0`, with the multipliers updated, reaches the optimum to rounding.
 The same linear system gives the optimum's gradients.
@@ -16,7 +16,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbh.exact.constants import NEWTON_STEPS, STIFFNESS
+from torchbh.exact.constants import NEWTON_STEPS, NOTHING, STIFFNESS
 from torchbh.exact.problem import Point
 from torchbh.exact.space import NewtonSystem, Space
 from torchbh.operators import is_identity
@@ -28,10 +28,11 @@ class ActiveSet:
     def __init__(self, space: Space, point: Point) -> None:
         self.space, self.curved, self.weight = space, space.problem.y != 0, space.weights()
         self.z, g = (v.detach() for v in space.pack(point))
-        v, weight = space.Q(self.z).detach(), self.weight.detach()
+        self.centre, self.squared = space.centres(), space.squared()
+        v, weight = (space.Q(self.z) - self.centre).detach(), self.weight.detach()
         self.p, self.q, surplus = (part.detach() for part in self._rows(self.z))
-        self.squared = torch.arange(v.shape[-1], device=v.device) < space.squares
         cost = (weight * torch.where(self.squared, v * v, v.abs())).sum(-1, keepdim=True)
+        cost = cost.clamp(min=NOTHING) if space.problem.centred else cost
 
         a, b = point.a.clamp(min=0), point.b.clamp(min=0)
         force = torch.where(self.curved, (a * self.p + b * self.q) / 2, a * space.problem.t.abs())
@@ -40,11 +41,11 @@ class ActiveSet:
 
         # A term's reach is the larger of its relative effects on the cost and on p or q.
         reach = torch.maximum(weight / cost, self._leverage())
-        self.at_zero = (1 - g.abs() / weight >= reach * v.abs()) & ~self.squared
+        self.at_zero = (1 - g.abs() / weight >= reach * v.abs()) & ~self.squared & (weight > 0)
         self.share = torch.where(self.at_zero, g / weight, v.sign())  # g over its weight
         curvature = cost * reach**2
         self.give = curvature / STIFFNESS * ~(self.at_zero | self.squared)
-        self.d = STIFFNESS * curvature * self.at_zero + 2 * self.squared + self.give
+        self.d = STIFFNESS * curvature * self.at_zero + 2 * weight * self.squared + self.give
 
     def system(self, rows: slice = slice(None), softening: float = 0.0) -> NewtonSystem:
         """Minus the Jacobian of the imbalance, for these problems, with `softening` more `give`."""
@@ -61,7 +62,7 @@ class ActiveSet:
         first = solve(self._imbalance(*self._at_rest(self.z, self.force, self.share)))
         z = self.z + first
         _, _, force, g = self._at_rest(z, self.force, self.share)
-        share = torch.where(self.at_zero, g / self.weight, self.share)
+        share = self._share(g, self.share)
         return first + solve(self._imbalance(*self._at_rest(z, force, share)))
 
     def optimum(self) -> Point:
@@ -74,11 +75,14 @@ class ActiveSet:
             dp, dq = space.E(dz)
             z, force = z + dz, force - self.spring * (dp / self.p + dq / self.q)
             g = g + self.d * space.Q(dz)
-            share = torch.where(self.at_zero, g / self.weight, share)
+            share = self._share(g, share)
         p, q, _ = self._rows(z)
         point = space.unpack(z, force / p, self.curved * force / q, g)
         h, m = map(_without_dust, point[:2], space.problem.lengths)
         return point._replace(h=h, m=m)
+
+    def _share(self, g: Tensor, share: Tensor) -> Tensor:
+        return torch.where(self.at_zero, g / torch.where(self.at_zero, self.weight, 1), share)
 
     def _leverage(self) -> Tensor:
         """How far a unit of each term moves p or q, relative to their size."""
@@ -99,8 +103,10 @@ class ActiveSet:
 
     def _multipliers(self, z: Tensor, force: Tensor, share: Tensor) -> tuple[Tensor, ...]:
         """p, q, force(z) and g(z)."""
-        (p, q, surplus), v = self._rows(z), self.space.Q(z)
-        g = torch.where(self.squared, 2 * v, share * self.weight + self.at_zero * self.d * v)
+        (p, q, surplus), v = self._rows(z), self.space.Q(z) - self.centre
+        g = torch.where(
+            self.squared, 2 * self.weight * v, share * self.weight + self.at_zero * self.d * v
+        )
         return p, q, force - self.spring * surplus, g
 
     def _at_rest(self, z: Tensor, force: Tensor, share: Tensor) -> tuple[Tensor, ...]:

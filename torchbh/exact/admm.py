@@ -36,7 +36,7 @@ def iterate(
     h, m, *slack = state
     xi = point.xi
     if slack:  # the thresholded copy, whose zeros are exact
-        xi = shrink(slack[0], chosen[2], "l1")
+        xi = shrink(program.terms[2], slack[0], chosen[2])
     found = (h.z, m.z, xi, problem.t * h.alpha, problem.st * m.alpha, -h.beta)
     return Point(*(v.double().nan_to_num(0, 0, 0) for v in found))
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from torchbh.admm.linear import Eigenbasis
+from torchbh.admm.terms import Priors
 from torchbh.exact.problem import Point, Problem, Units, prepare
 from torchbh.operators import Linear, is_identity
 
@@ -25,7 +26,7 @@ class Batch:
     C: Linear
     P: Linear
     lam: Tensor | float | None
-    norm: str
+    priors: Priors
     tol: float | None
     max_iter: int
     start: Point | None
@@ -55,7 +56,7 @@ class Batch:
         lam = self.lam
         if isinstance(lam, float):
             lam = self.y.new_tensor(lam, dtype=torch.float64)
-        return prepare(self.y, self.t, (self.B, self.C, self.P), self.factors, lam, self.norm)
+        return prepare(self.y, self.t, (self.B, self.C, self.P), self.factors, lam, self.priors)
 
     @functools.cached_property
     def followed(self) -> bool:
@@ -67,6 +68,8 @@ class Batch:
                 A if isinstance(A, Tensor) else A(problem.y.new_zeros(1, A.shape[1]))
                 for A in problem[:3]
             )
+        for prior in self.priors:
+            data += (*prior.parameters(), *prior.buffers())
         backward = torch.is_grad_enabled()
         return any(
             (backward and v.requires_grad) or has_tangent(v) for v in data if isinstance(v, Tensor)

@@ -31,7 +31,7 @@ def differentiable(batch: Batch, solution: Solution) -> Solution:
     problem, point = batch.scaled[0], rescaled(batch, point_of(solution))
     tally = [v.flatten() for v in (solution.gap, solution.iterations, solution.status)]
     # Without a feasible point there is no optimum to differentiate: the gradient is zero.
-    rows = (tally[0].isfinite() & problem.y.any(-1)).nonzero()[:, 0]
+    rows = (tally[0].isfinite() & (problem.y.any(-1) | problem.centred)).nonzero()[:, 0]
     unknowns = [z + 0 * problem.y[:, :1] for z in point[:3]]
     if len(rows):
         through = _through_fixed_point if problem.matrix_free else _through_optimality

@@ -123,6 +123,14 @@ def magnitudes(A: Linear, z: Tensor) -> Tensor:
     return z.abs() if is_identity(A) else A(z).abs().amax(-1, keepdim=True)
 
 
+def written_out(name: str, A: Operator, like: Tensor) -> Tensor:
+    """Any operator as a dense matrix like `like`, real or complex, and joined to its gradients."""
+    if isinstance(A, SparseMatrix):
+        rows, columns, values = (v.to(like.device) for v in (A.rows, A.columns, A.values))
+        return like.new_zeros(A.shape).index_put((rows, columns), values.to(like.dtype), True)
+    return _written_out(name, _in_float64(A, like.device), like)
+
+
 def _working_copy(name: str, A: Linear, like: Tensor) -> Linear:
     if isinstance(A, Tensor):
         return A.to(like)
@@ -183,8 +191,8 @@ def _tensors_in(value: Any) -> Iterator[Tensor]:
 
 
 def _written_out(name: str, A: Operator, like: Tensor) -> Tensor:
-    z = probe(A.shape[1], 2, like)
-    image, matrix = _checked(name, A(z), A.shape[0]), as_matrix(A, like).to(like)
+    z = probe(A.shape[1], 2, like.real).to(like.dtype)
+    image, matrix = _checked(name, A(z), A.shape[0], like), as_matrix(A, like).to(like)
     if _differ(image, z @ matrix.T, 1e-4):
         raise ValueError(f"{name}.forward must be linear, and act on the last axis alone")
     return matrix
@@ -193,16 +201,18 @@ def _written_out(name: str, A: Operator, like: Tensor) -> Tensor:
 def _with_its_adjoint(name: str, A: Operator, like: Tensor) -> Operator:
     """The certificate rests on `u . A z = z . A^T u`."""
     z, u = probe(A.shape[1], 2, like), probe(A.shape[0], 2, like)
-    Az = _checked(name, A(z), A.shape[0])
+    Az = _checked(name, A(z), A.shape[0], like)
     u = u + Az * (u.norm() / Az.norm().clamp(min=1e-300))  # so that the product is not small
-    if _differ(u @ Az.T.to(u), _checked(name, A.adjoint(u), A.shape[1]).to(z) @ z.T, 1e-6):
+    if _differ(u @ Az.T.to(u), _checked(name, A.adjoint(u), A.shape[1], like).to(z) @ z.T, 1e-6):
         raise ValueError(f"{name}.forward must be linear, and {name}.adjoint its transpose")
     return A
 
 
-def _checked(name: str, image: Tensor, size: int) -> Tensor:
-    if image.is_complex():
-        raise TypeError(f"{name} must give real values, got {image.dtype}; return their .real")
+def _checked(name: str, image: Tensor, size: int, like: Tensor) -> Tensor:
+    if image.is_complex() and not like.is_complex():
+        raise TypeError(
+            f"{name} must give real values, got {image.dtype}; return their .real, or use recover"
+        )
     if image.shape != (2, size):
         raise ValueError(f"{name} must give shape {(2, size)} here, got {tuple(image.shape)}")
     if not image.isfinite().all():

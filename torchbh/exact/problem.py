@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchbh.admm.inputs import magnitude
 from torchbh.admm.linear import IDENTITY, Eigenbasis, factorise
-from torchbh.admm.step import Program
-from torchbh.exact import maps
+from torchbh.admm.step import Program, objective
+from torchbh.admm.terms import Priors, Scales, Term, is_centred
+from torchbh.exact import costs, maps
 from torchbh.exact.newton import Algebra
 from torchbh.operators import Linear, adjoint, apply, is_identity
 
@@ -47,7 +48,7 @@ class Problem(NamedTuple):
     t: Tensor
     st: Tensor
     lam: Tensor | None  # (n, 1)
-    norm: str
+    terms: tuple[Term, Term]  # of `P h` and of m
     eps: float  # the precision of the caller's data
 
     @property
@@ -64,7 +65,15 @@ class Problem(NamedTuple):
     @property
     def sparse_h(self) -> bool:
         """Whether the objective is the l1 norm of h itself."""
-        return self.norm == "l1" and is_identity(self.P)
+        return costs.is_l1(self.terms[0]) and is_identity(self.P)
+
+    @property
+    def centred(self) -> bool:
+        """Whether a prior fixes the scale of the pair."""
+        return any(is_centred(term.prior) for term in self.terms)
+
+    def objective(self, point: Point) -> Tensor:
+        return objective(self.terms, apply(self.P, point.h), point.m, point.xi, self.lam)
 
     def sides(self, h: Tensor, m: Tensor, xi: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """`p = t w` and `q = s t (x + xi)`. The constraint is `p q >= |y|, p >= 0`."""
@@ -82,7 +91,11 @@ class Problem(NamedTuple):
             return A[rows] if isinstance(A, Tensor) and A.ndim == 3 else A
 
         h, m = (take(f, rows) if f and f.basis.ndim == 3 else f for f in self.factors)
+        of_h, of_m = (
+            Term(v.prior, *(u if u is None else u[rows] for u in v[1:])) for v in self.terms
+        )
         return self._replace(
+            terms=(of_h, of_m),
             **{name: matrix(getattr(self, name)) for name in "BCP"},
             lengths=Lengths(*(v[rows] if v.ndim == 2 else v for v in self.lengths)),
             factors=(h, m),
@@ -103,7 +116,7 @@ class Problem(NamedTuple):
         return Program.of(
             *(self.y.to(dtype), self.t.to(dtype), (self.B, self.C, self.P), self.factors),
             slack=self.lam is not None,
-            norm=self.norm,
+            terms=(costs.plainest(self.terms[0]), costs.plainest(self.terms[1])),
             projection=projection,
         )
 
@@ -135,7 +148,7 @@ def prepare(
     given: tuple[Linear, Linear, Linear],
     factors: tuple[Eigenbasis | None, Eigenbasis | None],
     lam: Tensor | None,
-    norm: str,
+    priors: Priors,
 ) -> tuple[Problem, Units, Tensor]:
     """The rescaled problem, its units, and which of the batch are finite.
 
@@ -174,9 +187,10 @@ def prepare(
         return Eigenbasis(basis, spectra[0] / a**2, spectra[1] / q**2)
 
     size = magnitude(y.detach())
-    unit = (size * pi / (beta * gamma)).sqrt()
-    worth = unit if norm == "l1" else unit**2
-    units = Units(unit / pi, unit, unit * beta / pi, unit * gamma, worth)
+    priced = Scales(
+        *(v.detach() for v in Scales.of(priors, size * pi / (beta * gamma), y.shape[-1]))
+    )
+    units = Units(priced.h / pi, priced.m, priced.h * beta / pi, priced.m * gamma, priced.worth)
     problem = Problem(
         B,
         C,
@@ -187,8 +201,8 @@ def prepare(
         y=y / size,
         t=t,
         st=y.detach().sign() * t,
-        lam=None if lam is None else flat(lam, 0)[:, None] * units.x / worth,
-        norm=norm,
+        lam=None if lam is None else flat(lam, 0)[:, None] * units.x / priced.worth,
+        terms=priced.terms(priors),
         eps=eps,
     )
     return problem, units, finite

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchbh.admm.step import objective
 from torchbh.exact.batch import Batch
 from torchbh.exact.problem import Point
 from torchbh.operators import apply
@@ -28,7 +27,7 @@ def rescaled(batch: Batch, point: Point) -> Point:
 
 def report(batch: Batch, point: Point, gap: Tensor, iterations: Tensor, status: Tensor) -> Solution:
     (problem, units, _), (h, m, xi, *duals) = batch.scaled, point
-    value = objective(apply(problem.P, h), m, xi, problem.lam, problem.norm)[:, None]
+    value = problem.objective(point)[:, None]
     broken = (status == Status.NOT_FINITE.value)[:, None]
     hopeless = (status == Status.INFEASIBLE.value)[:, None]
 

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbh.admm import inputs
+from torchbh.admm import inputs, terms
 from torchbh.admm.linear import Eigenbasis, held_tensors
 from torchbh.admm.projection import METHODS
-from torchbh.admm.step import NORMS
+from torchbh.admm.terms import Priors
 from torchbh.exact import engines
 from torchbh.exact.batch import Batch
 from torchbh.exact.gradients import differentiable
@@ -26,6 +26,10 @@ from torchbh.plumbing.progress import progress_bar
 from torchbh.solution import ConvergenceWarning, Solution, Status
 
 MAX_ITER = 10_000
+NOT_CONVEX = (
+    "without real values and known signs the program is not convex, so solve could certify "
+    "nothing; use recover"
+)
 Price = float | Sequence[float] | Array
 
 
@@ -40,6 +44,7 @@ def solve(
     max_iter: int = MAX_ITER,
     *,
     mask: Array | None = None,
+    priors: Priors | None = None,
     norm: str = "l1",
     warm_start: Solution | None = None,
     progress: bool = False,
@@ -51,8 +56,8 @@ def solve(
         minimise |P h|_1 + |m|_1 + lam |xi|_1
         subject to sign(y) (C m + xi) (B h) >= |y| and t (B h) >= 0
 
-    The result is differentiable in y, lam, B, C and P. Problems that do not converge are
-    marked in `status`, and one `ConvergenceWarning` names the causes.
+    The result is differentiable in y, lam, B, C, P and the priors. Problems that do not converge
+    are marked in `status`, and one `ConvergenceWarning` names the causes.
 
     Args:
         y: The products, (..., L). The result has its device and dtype; integers give float64.
@@ -66,7 +71,8 @@ def solve(
             operators too large to write out have their own defaults (docs/solving.md).
         max_iter: The most iterations, of ADMM and interior point together, for one problem.
         mask: (..., L), True where y counts. Elsewhere y and t may hold anything.
-        norm: "l2" minimises `|P h|^2 + |m|^2 + lam |xi|_1` instead.
+        priors: `Sparse` or `Dense` for `P h` and for m. Their costs replace the first two terms.
+        norm: A shorthand: "l1" for two `Sparse()` priors, and "l2" for two `Dense()` ones.
         warm_start: The solution of similar problems, with the same shapes.
         progress: Show a progress bar.
         compile: Run the tensor engine's ADMM step through `torch.compile`.
@@ -78,18 +84,18 @@ def solve(
         >>> solution.x.round(decimals=4).tolist(), bool(solution.converged)
         ([2.0, -3.0], True)
     """
-    checks.choice("norm", norm, NORMS)
     refuse_transforms(y, t, lam, mask, B, C, P)
+    maps = inputs.dictionaries(B, C, P, y)
     return solve_factorised(
         y,
         t,
-        inputs.dictionaries(B, C, P, y),
+        maps,
         (None, None),
         lam,
         tol,
         max_iter,
         mask=mask,
-        norm=norm,
+        priors=terms.checked(priors, norm, maps),
         projection=METHODS[0],
         warm_start=warm_start,
         progress=progress,
@@ -98,12 +104,13 @@ def solve(
     )
 
 
-def refuse_transforms(*arguments: Any) -> None:
+def refuse_transforms(*arguments: Any, user: str = "solve") -> None:
     """The search branches on values and builds its own derivative, which `torch.func` forbids."""
     if any(torch.func.debug_unwrap(value) is not value for value in held_tensors(*arguments)):
         raise NotImplementedError(
-            "solve does not run under torch.func (vmap, grad, jacrev, ...), since its steps depend "
-            "on the values. It takes batches as they are, and works with torch.autograd.grad, "
+            f"{user} does not run under torch.func (vmap, grad, jacrev, ...), since its steps "
+            "depend on the values. It takes batches as they are, and works with "
+            "torch.autograd.grad, "
             "torch.autograd.functional.jacobian and torch.autograd.forward_ad"
         )
 
@@ -118,7 +125,7 @@ def solve_factorised(
     max_iter: int,
     *,
     mask: Array | None,
-    norm: str,
+    priors: Priors,
     projection: str,
     warm_start: Solution | None,
     progress: bool,
@@ -127,7 +134,11 @@ def solve_factorised(
 ) -> Solution:
     """`solve`, for checked dictionaries whose factors may be known already."""
     checks.choice("engine", engine, engines.ENGINES)
+    if isinstance(t, str):
+        raise ValueError(f"t must hold the signs of w, got {t!r}: {NOT_CONVEX}")
     y, signs = inputs.measurements(y, t, mask, maps, integers_as=torch.float64)
+    if y.is_complex():
+        raise TypeError(f"y must be real, as must t and the dictionaries: {NOT_CONVEX}")
     if not has_float64(y.device):
         raise TypeError(f"solve needs float64, which {y.device} lacks; move its inputs to the CPU")
     if t is not None:
@@ -137,7 +148,7 @@ def solve_factorised(
         shape = checks.broadcast("batch shapes", lam=price.shape, y=y.shape[:-1])
         y, signs = y.expand(*shape, -1), signs.expand(*shape, -1)
     batch = Batch(
-        *(y, signs, *maps, price, norm),
+        *(y, signs, *maps, price, terms.separable(priors, "solve")),
         tol=None if tol is None else checks.positive("tol", tol),
         max_iter=checks.count("max_iter", max_iter),
         start=None if warm_start is None else _start(warm_start, y, maps),

@@ -1,10 +1,13 @@
 """A problem on a working set of columns, with its unknowns in one vector."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbh.admm.terms import Term
+from torchbh.exact import costs
 from torchbh.exact.columns import Columns
 from torchbh.exact.newton import Side
 from torchbh.exact.problem import Point, Problem
@@ -17,6 +20,7 @@ class Space(NamedTuple):
     problem: Problem
     B: Columns
     C: Columns
+    kinks: Tensor | slice = slice(None)  # the terms that are l1, with a weight above zero
 
     @classmethod
     def around(cls, problem: Problem, point: Point, size: float) -> "Space":
@@ -25,14 +29,15 @@ class Space(NamedTuple):
         Only the l1 norm of a vector itself leaves columns out, and only of a dense matrix.
         """
         chosen = []
-        sparse = (problem.sparse_h, problem.norm == "l1")
+        sparse = (problem.sparse_h, costs.is_l1(problem.terms[1]))
         for side, (A, pull) in enumerate(zip(problem[:2], problem.pulls(*point[3:5]), strict=True)):
             if sparse[side] and isinstance(A, Tensor) and size < A.shape[-1]:
                 score = point[side].abs() + pull.abs()
                 chosen.append(Columns(A, score.topk(int(size), sorted=False).indices))
             else:
                 chosen.append(Columns(A))
-        return cls(problem, *chosen)
+        space = cls(problem, chosen[0], chosen[1])
+        return space._replace(kinks=space._find_kinks())
 
     @property
     def sides(self) -> tuple[Side, Side]:
@@ -40,9 +45,8 @@ class Space(NamedTuple):
         return Side(self.B, None if is_identity(P) else Columns(P)), Side(self.C)
 
     @property
-    def squares(self) -> int:
-        """How many leading entries of `Q z` are squared in the objective."""
-        return self.problem.P.shape[-2] + self.C.width if self.problem.norm == "l2" else 0
+    def all_kinks(self) -> bool:
+        return isinstance(self.kinks, slice)
 
     def join(self, h: Tensor, m: Tensor, xi: Tensor) -> Tensor:
         return torch.cat([h, m] if self.problem.lam is None else [h, m, xi], -1)
@@ -67,12 +71,38 @@ class Space(NamedTuple):
 
     def weights(self) -> Tensor:
         """Those of `Q z` in the objective."""
-        problem, n = self.problem, len(self.problem.y)
-        J = self.B.width if is_identity(problem.P) else problem.P.shape[-2]
-        ones = problem.y.new_ones(n, J + self.C.width)
-        if problem.lam is None:
-            return ones
-        return torch.cat([ones, problem.lam.expand_as(problem.y)], -1)
+        lam, y = self.problem.lam, self.problem.y
+        return self._of_terms(costs.weights, y if lam is None else lam.expand_as(y))
+
+    def centres(self) -> Tensor | float:
+        """Where each term costs nothing."""
+        if not self.problem.centred:
+            return 0.0
+        return self._of_terms(costs.centres, torch.zeros_like(self.problem.y))
+
+    def squared(self) -> Tensor:
+        """Which terms are squares, (1, terms)."""
+
+        def marks(term: Term, size: int, y: Tensor) -> Tensor:
+            return y.new_full((1, size), costs.is_squared(term))
+
+        return self._of_terms(marks, torch.zeros_like(self.problem.y[:1])) > 0
+
+    def with_kinks(self, values: Tensor, rest: Callable[[], Tensor]) -> Tensor:
+        """A value for every term: these at the kinks, and those of `rest()` elsewhere."""
+        return (
+            values if isinstance(self.kinks, slice) else rest().index_copy(-1, self.kinks, values)
+        )
+
+    def _of_terms(self, make: Callable[[Term, int, Tensor], Tensor], of_slack: Tensor) -> Tensor:
+        (h, m), P, y = self.problem.terms, self.problem.P, self.problem.y
+        J = self.B.width if is_identity(P) else P.shape[-2]
+        return self.join(make(h, J, y), make(m, self.C.width, y), of_slack)
+
+    def _find_kinks(self) -> Tensor | slice:
+        if all(map(costs.is_l1, self.problem.terms)):
+            return slice(None)
+        return (~self.squared() & (self.weights()[:1] > 0))[0].nonzero()[:, 0]
 
     def lengths(self) -> tuple[Tensor, Tensor]:
         """Those of the columns of B and C."""
@@ -103,7 +133,8 @@ class Space(NamedTuple):
         """The problems with these indices."""
         problem = self.problem.select(rows)
         indices = (None if A.chosen is None else A.chosen[rows] for A in (self.B, self.C))
-        return Space(problem, *map(Columns, problem[:2], indices))
+        B, C = map(Columns, problem[:2], indices)
+        return Space(problem, B, C, self.kinks)
 
     def chunks(self) -> list[slice]:
         """Groups of problems whose Newton systems fit in memory together."""

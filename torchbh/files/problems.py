@@ -20,7 +20,16 @@ from torchbh.solution import Recovery, Solution, Status
 
 RESULT_VERSION = RECOVERY_VERSION = 1
 SUFFIXES = (".npz", ".mat")
-_ROLES = {"y": "y", "b": "B", "c": "C", "t": "t", "p": "P", "lam": "lam", "lambda": "lam"}
+_ROLES = {
+    "y": "y",
+    "b": "B",
+    "c": "C",
+    "t": "t",
+    "p": "P",
+    "lam": "lam",
+    "lambda": "lam",
+    "weights": "weights",
+}
 _RESULTS = ("h", "m", "w", "x", "xi", "objective", "gap", "iterations", "converged", "status")
 
 
@@ -31,7 +40,7 @@ class StoredProblem(NamedTuple):
 
 
 def read_problem(path: Path) -> StoredProblem:
-    """y, B and C, and t, P and lam if they are there."""
+    """y, B and C, and t, P, lam and weights if they are there."""
     arrays, notes = _read(path, required="yBC")
     matlab = path.suffix.lower() == ".mat"
     readings = [_arranged(arrays, matlab=matlab, batch_last=False)]
@@ -64,7 +73,7 @@ def write_recovery(path: Path, fit: Recovery, *, in_columns: bool) -> None:
 def _write(
     path: Path, result: object, names: tuple[str, ...], in_columns: bool, **more: Any
 ) -> None:
-    arrays = {name: getattr(result, name).detach().cpu().numpy() for name in names}
+    arrays = {name: getattr(result, name).numpy(force=True) for name in names}
     arrays = {name: value.T if in_columns else value for name, value in arrays.items()} | more
     with replacing(path) as file:
         if path.suffix.lower() == ".mat":
@@ -82,7 +91,7 @@ def _arranged(
         if batch_last and arrays[name].ndim == 3:
             arrays[name] = arrays[name].movedim(-1, 0)
     L = arrays["B"].shape[-2]
-    for name in sorted({"y", "t"} & arrays.keys()):
+    for name in sorted({"y", "t", "weights"} & arrays.keys()):
         value = arrays[name]
         backwards = value.permute(tuple(range(value.ndim))[::-1])
         if value.ndim == 2 and value.numel() == L:  # MATLAB counts pixels down the columns
@@ -190,7 +199,7 @@ def _suits(role: str, value: Any, B_shape: tuple[int, ...]) -> bool:
     if role == "P":
         return value.ndim > 1 and min(value.shape[:2]) > 1 and bool({*value.shape} & {*B_shape})
     value = value.toarray() if scipy.sparse.issparse(value) else value
-    return role == "lam" or (value.size > 1 and bool(np.isin(value, (-1, 0, 1)).all()))
+    return role in ("lam", "weights") or (value.size > 1 and bool(np.isin(value, (-1, 0, 1)).all()))
 
 
 def _check_fits(chosen: dict[str, Variable]) -> None:
@@ -210,15 +219,18 @@ def _check_fits(chosen: dict[str, Variable]) -> None:
 
 
 def _converted(role: str, array: Any) -> Any:
-    if array.dtype.kind not in "buif":
-        raise TypeError(f"{role} must hold real numbers, got {array.dtype}")
+    if array.dtype.kind not in "buifc":
+        raise TypeError(f"{role} must hold numbers, got {array.dtype}")
+    wide, narrow = (
+        (np.complex128, np.complex64) if array.dtype.kind == "c" else (np.float64, np.float32)
+    )
     if role in "BCP" and array.ndim < 2:
         raise ValueError(f"{role} must be a matrix, got shape {array.shape}")
     if scipy.sparse.issparse(array):
         array = array.tocsc()
         array.check_format(full_check=True)
         if role in "BCP":
-            return array.astype(np.float64)
+            return array.astype(wide)
         array = array.toarray()
-    single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
-    return torch.from_numpy(np.array(array, np.float32 if single else np.float64, order="C"))
+    single = array.dtype.kind in "fc" and array.dtype.itemsize <= np.dtype(narrow).itemsize
+    return torch.from_numpy(np.array(array, narrow if single else wide, order="C"))

@@ -18,11 +18,12 @@ from torchbh.operators.base import (  # noqa: F401
     conjugate_gradients,
     is_identity,
 )
+from torchbh.operators.fourier import Fourier
 from torchbh.operators.images import DCT2, Differences, cosines  # noqa: F401
 from torchbh.operators.snapshots import BlockDiagonal, Repeated
 from torchbh.plumbing import legacy
 
-__all__ = ["DCT2", "BlockDiagonal", "Differences", "Identity", "Operator", "Repeated"]
+__all__ = ["DCT2", "BlockDiagonal", "Differences", "Fourier", "Identity", "Operator", "Repeated"]
 
 
 if not TYPE_CHECKING:

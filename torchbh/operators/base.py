@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbh.plumbing import checks, legacy
+from torchbh.plumbing.devices import keeping_complex
 
 CG_STEPS = 12
 
@@ -14,7 +15,8 @@ CG_STEPS = 12
 class Operator(nn.Module):
     """A linear map given by its action. Subclass it, and define `forward` and `adjoint`.
 
-    Both take any leading batch shape, and follow their input's dtype and device.
+    Both take any leading batch shape, and follow their input's dtype and device. For complex
+    values the adjoint conjugates.
     """
 
     def __init__(self, rows: int, columns: int) -> None:
@@ -31,7 +33,7 @@ class Operator(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define forward")
 
     def adjoint(self, u: Tensor) -> Tensor:
-        """`A^T u`: (..., rows) -> (..., columns)."""
+        """`A^H u`: (..., rows) -> (..., columns)."""
         raise NotImplementedError(f"{type(self).__name__} must define adjoint")
 
     def solve_shifted(self, rhs: Tensor, shift: Tensor | float) -> Tensor:
@@ -49,13 +51,7 @@ class Operator(nn.Module):
         return f"shape={self.shape}"
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        def convert(value: Tensor) -> Tensor:
-            if not value.is_complex():
-                return fn(value)
-            like = fn(value.real.new_empty(0))  # .to(torch.float64) would drop the imaginary part
-            return value.to(like.device, torch.promote_types(like.dtype, torch.complex64))
-
-        return super()._apply(convert, recurse)
+        return super()._apply(keeping_complex(fn), recurse)
 
 
 class Identity(Operator):
@@ -94,17 +90,19 @@ class SparseMatrix(Operator):
         self.register_buffer("values", values)
 
     def forward(self, z: Tensor) -> Tensor:
-        return self._gather(z, self.columns, self.rows, self.shape[0])
+        return self._gather(z, self.values, self.columns, self.rows, self.shape[0])
 
     def adjoint(self, u: Tensor) -> Tensor:
-        return self._gather(u, self.rows, self.columns, self.shape[1])
+        return self._gather(u, self.values.conj(), self.rows, self.columns, self.shape[1])
 
     def as_sparse(self) -> Tensor:
         return coo(self.rows, self.columns, self.values, self.shape)
 
-    def _gather(self, z: Tensor, source: Tensor, target: Tensor, size: int) -> Tensor:
-        shape = (*z.shape[:-1], len(source))
-        terms = z.gather(-1, source.expand(shape)) * self.values.to(z.dtype)
+    def _gather(
+        self, z: Tensor, values: Tensor, source: Tensor, target: Tensor, size: int
+    ) -> Tensor:
+        z, shape = promoted(z, values), (*z.shape[:-1], len(source))
+        terms = z.gather(-1, source.expand(shape)) * values.to(z.dtype)
         return z.new_zeros(*z.shape[:-1], size).scatter_add(-1, target.expand(shape), terms)
 
 
@@ -122,18 +120,33 @@ def is_identity(A: object) -> bool:
     return type(A) is Identity
 
 
+def promoted(z: Tensor, A: Linear) -> Tensor:
+    """z, made complex if the matrix A is."""
+    complex_matrix = isinstance(A, Tensor) and A.is_complex()
+    return z.to(torch.promote_types(z.dtype, torch.complex64)) if complex_matrix else z
+
+
+def inner(u: Tensor, v: Tensor) -> Tensor:
+    """The real inner product along the last axis, (..., 1)."""
+    return (u.conj() * v).real.sum(-1, keepdim=True)
+
+
 def apply(A: Linear, z: Tensor) -> Tensor:
     """`A z` for an operator, a shared matrix, or one matrix for each problem."""
     return _times(z, A.mT) if isinstance(A, Tensor) else A(z)
 
 
 def adjoint(A: Linear, u: Tensor) -> Tensor:
-    """`A^T u`, likewise."""
-    return _times(u, A) if isinstance(A, Tensor) else A.adjoint(u)
+    """`A^H u`, likewise."""
+    return _times(u, A.conj()) if isinstance(A, Tensor) else A.adjoint(u)
 
 
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:
-    return rows @ matrix if matrix.ndim == 2 else (rows.unsqueeze(-2) @ matrix).squeeze(-2)
+    if matrix.ndim == 2:
+        return rows @ matrix
+    if matrix.shape[:-2] == rows.shape[:-1]:
+        return (rows.unsqueeze(-2) @ matrix).squeeze(-2)
+    return torch.einsum("...i,...ij->...j", rows, matrix)  # which copies no matrix to broadcast it
 
 
 def as_matrix(A: Linear, like: Tensor) -> Tensor:
@@ -154,14 +167,14 @@ def conjugate_gradients(matrix: Callable[[Tensor], Tensor], rhs: Tensor, steps: 
     floor = torch.finfo(rhs.dtype).eps ** 2
     scale = rhs.detach().abs().amax(-1, keepdim=True).clamp(min=torch.finfo(rhs.dtype).tiny ** 0.5)
     z, residual = torch.zeros_like(rhs), rhs / scale
-    direction, energy = residual, residual.square().sum(-1, keepdim=True)
+    direction, energy = residual, inner(residual, residual)
     for _ in range(steps):
         image = matrix(direction)
-        curvature = (direction * image).sum(-1, keepdim=True)
+        curvature = inner(direction, image)
         unsolved = (energy > floor) & (curvature > 0)
         length = unsolved * energy / torch.where(unsolved, curvature, 1)
         z, residual = z + length * direction, residual - length * image
-        previous, energy = energy, residual.square().sum(-1, keepdim=True)
+        previous, energy = energy, inner(residual, residual)
         direction = residual + energy / previous.clamp(min=floor) * direction
     return z * scale
 

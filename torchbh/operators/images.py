@@ -100,7 +100,8 @@ class Differences(Operator):
     def solve_shifted(self, rhs: Tensor, shift: Tensor | float) -> Tensor:
         # The DCT-II diagonalises D^T D for differences that do not wrap.
         down, across = (
-            (torch.arange(n, dtype=rhs.dtype, device=rhs.device) * (math.pi / 2 / n)).sin() ** 2
+            (torch.arange(n, dtype=rhs.real.dtype, device=rhs.device) * (math.pi / 2 / n)).sin()
+            ** 2
             for n in self.basis.size
         )
         spectrum = 4 * (down[:, None] + across).flatten() + self.mass**2
@@ -127,12 +128,16 @@ def cosines(size: int, count: int, like: Tensor) -> Tensor:
 
 def _sum_cosines(z: Tensor, size: int) -> Tensor:
     """`z @ cosines(size, count).T`"""
+    if z.is_complex():
+        return torch.complex(_sum_cosines(z.real, size), _sum_cosines(z.imag, size))
     spectrum = z * _turns(size, z.shape[-1], z)
     return torch.fft.ifft(spectrum, 2 * size, norm="forward").real[..., :size]
 
 
 def _find_cosines(u: Tensor, count: int) -> Tensor:
     """`u @ cosines(size, count)`"""
+    if u.is_complex():
+        return torch.complex(_find_cosines(u.real, count), _find_cosines(u.imag, count))
     size = u.shape[-1]
     return (torch.fft.rfft(u, 2 * size)[..., :count] * _turns(size, count, u).conj()).real
 

@@ -22,9 +22,10 @@ def tensor(name: str, value: Any, device: torch.device | None) -> Any:
         return value
     if np.ma.is_masked(value):
         raise TypeError(f"{name} is a masked array; pass {name}.data, and mask=~{name}.mask")
-    if value.dtype.kind not in "buif":
-        raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
-    dtype = np.dtype(np.float64) if value.itemsize > 8 else value.dtype.newbyteorder("=")
+    if value.dtype.kind not in "buifc":
+        raise TypeError(f"{name} must hold numbers, got {value.dtype}")
+    widest = np.dtype(np.complex128 if value.dtype.kind == "c" else np.float64)
+    dtype = widest if value.itemsize > widest.itemsize else value.dtype.newbyteorder("=")
     return torch.as_tensor(np.array(value, dtype, order="C"), device=device)
 
 
@@ -48,7 +49,7 @@ def sparse(name: str, matrix: Any, device: torch.device | None) -> SparseMatrix 
         coo.sum_duplicates()
         rows, columns = (tensor(name, index, device).long() for index in coo.coords)
         values = tensor(name, coo.data, device)
-    values = _floating(checks.real_tensor(name, values))
+    values = _floating(checks.dense_tensor(name, values))
     checks.finite(name, values)
     return SparseMatrix(rows, columns, values, matrix.shape)
 
@@ -65,7 +66,7 @@ def linear(name: str, value: Any, device: torch.device | None) -> Linear:
             f"{name} must be a torch.Tensor, a NumPy array, a sparse matrix or an Operator, "
             f"got {type(value).__name__}"
         )
-    matrix = checks.real_tensor(name, tensor(name, value, device), min_dims=2)
+    matrix = checks.dense_tensor(name, tensor(name, value, device), min_dims=2)
     if 0 in matrix.shape[-2:]:
         raise ValueError(f"{name} must have rows and columns, got shape {tuple(matrix.shape)}")
     if matrix.ndim == 2:  # a matrix that belongs to one problem fails only that problem
@@ -75,7 +76,7 @@ def linear(name: str, value: Any, device: torch.device | None) -> Linear:
 
 def _floating(matrix: Tensor) -> Tensor:
     """Integers in the default dtype, unless that would round them."""
-    if matrix.is_floating_point():
+    if matrix.is_floating_point() or matrix.is_complex():
         return matrix
     floating = matrix.to(torch.get_default_dtype())
     exact = matrix.is_meta or matrix.itemsize < 4 or bool((floating.to(matrix) == matrix).all())

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbh.operators.base import Linear, Operator, adjoint, apply, cholesky, coo
+from torchbh.operators.base import Linear, Operator, adjoint, apply, cholesky, coo, promoted
 from torchbh.operators.matrices import Matrix, linear, sparse
 from torchbh.plumbing import checks
 
@@ -27,7 +27,7 @@ class _Copies(Operator):
             self.register_buffer("A", held.clone(memory_format=torch.contiguous_format))
 
     def _like(self, z: Tensor) -> Linear:
-        return self.A.to(z) if isinstance(self.A, Tensor) else self.A
+        return self.A.to(promoted(z, self.A)) if isinstance(self.A, Tensor) else self.A
 
     def _solve_shifted(self, rows: Tensor, shift: Tensor | float) -> Tensor:
         """`(A^T A + shift I)^-1` on each row of (..., k, columns). The shift is one or (..., 1)."""
@@ -35,9 +35,9 @@ class _Copies(Operator):
         if isinstance(A := self._like(rows), Operator):
             return A.solve_shifted(rows, shift)
         identity = torch.eye(A.shape[1], dtype=A.dtype, device=A.device)
-        lower = cholesky(A.T @ A + shift * identity)
+        lower = cholesky(A.mH @ A + shift * identity)
         half = torch.linalg.solve_triangular(lower, identity, upper=False)
-        return rows @ half.mT @ half
+        return promoted(rows, A) @ half.mT @ half.conj()
 
     def _entries(self) -> Any:
         given = self.A.detach().to_sparse() if isinstance(self.A, Tensor) else self.A.as_sparse()
@@ -64,10 +64,10 @@ class Repeated(_Copies):
         super().__init__(A, count, side_by_side=False)
 
     def forward(self, z: Tensor) -> Tensor:
-        return apply(self._like(z), z).tile(self.count)
+        return apply(self._like(z), promoted(z, self.A)).tile(self.count)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        return adjoint(self._like(u), u.unflatten(-1, (self.count, -1)).sum(-2))
+        return adjoint(self._like(u), promoted(u, self.A).unflatten(-1, (self.count, -1)).sum(-2))
 
     def solve_shifted(self, rhs: Tensor, shift: Tensor | float) -> Tensor:
         return self._solve_shifted(rhs[..., None, :] / self.count, shift / self.count)[..., 0, :]
@@ -90,10 +90,12 @@ class BlockDiagonal(_Copies):
         super().__init__(A, count, side_by_side=True)
 
     def forward(self, z: Tensor) -> Tensor:
-        return apply(self._like(z), z.unflatten(-1, (self.count, -1))).flatten(-2)
+        return apply(self._like(z), promoted(z, self.A).unflatten(-1, (self.count, -1))).flatten(-2)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        return adjoint(self._like(u), u.unflatten(-1, (self.count, -1))).flatten(-2)
+        return adjoint(self._like(u), promoted(u, self.A).unflatten(-1, (self.count, -1))).flatten(
+            -2
+        )
 
     def solve_shifted(self, rhs: Tensor, shift: Tensor | float) -> Tensor:
         return self._solve_shifted(rhs.unflatten(-1, (self.count, -1)), shift).flatten(-2)

@@ -10,10 +10,14 @@ from torch import Tensor
 
 
 def real_tensor(name: str, value: Any, *, min_dims: int = 0) -> Tensor:
+    if dense_tensor(name, value, min_dims=min_dims).is_complex():
+        raise TypeError(f"{name} must be real, got {value.dtype}")
+    return value
+
+
+def dense_tensor(name: str, value: Any, *, min_dims: int = 0) -> Tensor:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
-    if value.is_complex():
-        raise TypeError(f"{name} must be real, got {value.dtype}")
     if value.layout != torch.strided:
         raise TypeError(f"{name} must be a dense tensor; call {name}.to_dense()")
     if value.ndim < min_dims:
@@ -76,7 +80,7 @@ def choice(name: str, value: Any, options: Collection[str]) -> None:
 
 def finite(name: str, value: Tensor) -> None:
     # A sum is the quicker test, though it may overflow.
-    if not (value.is_meta or math.isfinite(value.detach().sum()) or value.isfinite().all()):
+    if not (value.is_meta or math.isfinite(value.detach().sum().abs()) or value.isfinite().all()):
         raise ValueError(f"{name} must be finite, but holds NaN or infinity")
 
 

@@ -10,6 +10,8 @@ import psutil
 import torch
 from torch import Tensor, nn
 
+HOST_CHUNK = 2**29  # bytes
+LITTLE = 2**24  # bytes, for which asking the system takes longer than the work
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
@@ -24,11 +26,38 @@ def has_float64(device: torch.device) -> bool:
     return True
 
 
+def double(dtype: torch.dtype) -> torch.dtype:
+    """float64, or complex128."""
+    return torch.promote_types(dtype, torch.float64)
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """As `dtype.to_real()`, which Dynamo cannot trace."""
+    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
+
+
 def free_memory(device: torch.device) -> int:
     """In bytes. Any device but CUDA is taken to share the host's."""
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
+    if device.type == "cuda":  # what torch has cached is ours to use
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
     return psutil.virtual_memory().available
+
+
+def chunk_bytes(device: torch.device) -> int:
+    """For the problems that are worked on together. A GPU wants as many as it can hold, since
+    each launch costs the same. A CPU gains nothing once its caches are full."""
+    share = free_memory(device) // 2
+    return min(share, HOST_CHUNK) if device.type == "cpu" else share
+
+
+def require_memory(needed: int, device: torch.device, who: str, remedy: str) -> None:
+    """Refuse before anything is allocated."""
+    if needed > LITTLE and needed > (free := free_memory(device)):
+        raise ValueError(
+            f"{who} needs about {needed / 1e9:.3g} GB of memory, and {free / 1e9:.3g} GB are "
+            f"free; {remedy}"
+        )
 
 
 def no_autocast(like: Tensor) -> contextlib.AbstractContextManager[object]:
@@ -36,6 +65,20 @@ def no_autocast(like: Tensor) -> contextlib.AbstractContextManager[object]:
     if like.device.type not in ("cpu", "cuda", "mps", "xpu"):
         return contextlib.nullcontext()
     return torch.autocast(like.device.type, enabled=False)
+
+
+def keeping_complex(fn: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """For a module's `_apply`, where `.to(torch.float64)` would drop an imaginary part."""
+
+    def convert(value: Tensor) -> Tensor:
+        if not value.is_complex():
+            return fn(value)
+        like = fn(value.real.new_empty(0))
+        if value.is_meta and not like.is_meta:
+            return fn(value)
+        return value.to(like.device, torch.promote_types(like.dtype, torch.complex64))
+
+    return convert
 
 
 def device_of(module: nn.Module) -> torch.device:

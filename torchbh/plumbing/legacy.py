@@ -35,8 +35,8 @@ HOMES = {
 RENAMED = {"Sparse": "SparseMatrix"}
 # The attributes that each class has gained, with the values that keep its old behaviour.
 GAINED: dict[str, dict[str, Any]] = {
-    "BranchHull": {"rescale": False},
-    "Schedule": {"tightening": None},
+    "BranchHull": {"rescale": False, "priors": None, "signs": "known", "compiled": False},
+    "Schedule": {"tightening": None, "mix": None},
     "Guide": {"colour": False},
     "ShadingCorrection": {"per_channel": False, "white": False, "max_gain": None},
     "VolumeCorrection": {"rounds": 1},

@@ -1,200 +1,177 @@
-"""Robust Gauss-Newton on `(B h) (C m) = y`, which needs no signs, with a search for the support.
+"""Gauss-Newton on `(B h) (C m) = y`, which needs no signs, snapshot by snapshot.
 
-With `J dz = x (B dh) + w (C dm)` on the support, a step solves `J^T W J dz = J^T W (y - w x)`.
-The same factor gives each entry's standard error, and that of each entry that was left out.
+With `J dz = x (B dh) + w (C dm)` on the support, a step solves
+
+    (J^H W J + precision) dz = J^H W (y - w x) - precision (z - centre)
+
+Each snapshot's own entries are eliminated first, which leaves a small system for h. So time and
+memory grow as the number of snapshots. The same factors give each entry's standard error, and
+that of each entry that was left out.
 """
 
-import math
-from typing import NamedTuple
+import functools
 
 import torch
 from torch import Tensor
 
-from torchbh.operators import adjoint
+from torchbh.admm.linear import squares
 from torchbh.recovery.problem import Problems
-from torchbh.vision.resampling import quantile
 
-# The noise of a measurement is taken to go as `sqrt(y^2 + floor^2)`, for the likeliest of these
-# floors. The first is added noise, and the last noise in proportion.
-FLOORS = (1e3, 1.5, 0.4, 0.1, 0.02, 4e-3, 5e-4)
-OUTLYING = 4.5  # standard deviations
-BULK, BULK_DEVIATIONS = 0.7, 1.036  # a quantile of |residual| that outliers do not reach
-FULLEST = 0.5  # the most entries, as a share of the measurements
 RIDGE = 1e-13  # on a diagonal of ones
-# Each round of the search: the least significance that stays, and how many entries then join
-# whatever theirs. None stands for the level that chance does not reach.
-SEARCH = (
-    (1.0, 2),
-    (1.5, 3),
-    (2.0, 3),
-    (2.0, 3),
-    (2.5, 2),
-    (3.0, 0),
-    (None, 0),
-    (None, 0),
-    (None, 0),
-)
-
-
-class Noise(NamedTuple):
-    deviation: Tensor  # (n, L): that of each measurement
-    weight: Tensor  # (n, L): near 1, and near 0 for an outlier
+HELD = 0.01  # a direction with more than this share of the ridge's variance rests on it alone
 
 
 class Fit:
-    """The least squares at z, on the entries of `support`."""
+    """The least squares at z, on the entries of `support`, with `W = root^2`.
 
-    def __init__(self, problems: Problems, z: Tensor, support: Tensor, noise: Noise) -> None:
-        self.problems, self.z, self.support = problems, z, support
+    Rows of the adjoint `J^H` are (n, S, k, l). A factor's `spread` has the covariance
+    `spread^H spread`: that of h, and that of each snapshot's m if h were known.
+    """
+
+    def __init__(self, problems: Problems, z: Tensor, support: Tensor, root: Tensor) -> None:
+        self.problems, self.z, self.support, self.root = problems, z, support, root
         self.w, self.x = problems.signals(z)
-        self.root = noise.weight.sqrt() / noise.deviation
         self.residual = problems.y - self.w * self.x
 
-        widths = torch.stack([part.sum(-1).amax() for part in problems.split(support)]).tolist()
-        of_h, of_m = (
-            part.to(z.dtype).topk(max(1, width)).indices
-            for part, width in zip(problems.split(support), widths, strict=True)
+        (h, m), (of_h, of_m) = problems.split(z), problems.split(support)
+        of_h, of_m = of_h[:, None], problems.by_snapshot(of_m)
+        widths = torch.stack([of_h.sum(-1).amax(), of_m.sum(-1).amax()]).clamp(min=1).tolist()
+        used_h, self.index_h = of_h.to(root.dtype).topk(widths[0])
+        used_m, self.index_m = of_m.to(root.dtype).topk(widths[1])
+        self.used = used_h, used_m
+        self._slopes = [problems.by_snapshot(root * v)[:, :, None] for v in (self.x, self.w)]
+        rows_h = (problems.B.columns(self.index_h) * self._slopes[0]).conj()
+        rows_m = (problems.C.columns(self.index_m) * self._slopes[1]).conj()
+        precisions = [v.precision(part) for v, part in zip(problems.beliefs, (h, m), strict=True)]
+        held_h, held_m = (
+            None if v is None else self._picked(v, side) for side, v in enumerate(precisions)
         )
-        self.index = torch.cat([of_h, of_m + problems.K], -1)
-        used = support.gather(-1, self.index)
-        parts = (problems.B, of_h, self.x), (problems.C, of_m, self.w)
-        J = torch.cat([A.columns(i) * (self.root * v)[:, None] for A, i, v in parts], 1)
-        scale = used / torch.linalg.vector_norm(J, dim=-1).clamp(min=1e-150)
-        J = J * scale[..., None]
 
-        # y is the same along (h, -m), so a term is added that holds that direction.
-        free = torch.where(self.index < problems.K, 1, -1) * z.gather(-1, self.index)
-        free = torch.nn.functional.normalize(torch.where(used, free / scale, 0), eps=1e-300)
-        H = (J @ J.mT).addcmul_(free[..., None], free[:, None])
-        H.diagonal(dim1=-2, dim2=-1).add_(torch.where(used, RIDGE, 1))
-        lower, info = torch.linalg.cholesky_ex(H)
-        identity = torch.eye(H.shape[-1], dtype=H.dtype, device=H.device)
-        inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
-        inverse = torch.where(info[:, None, None] == 0, inverse, torch.nan)
-        self.basis = inverse @ J  # orthonormal rows that span those of J
-        self.spread = inverse * scale[:, None]  # the covariance is `spread^T spread`
-        self._inverse = inverse
-        self.leverage = self.basis.square().sum(1).clamp(max=1)
+        gram = rows_m @ rows_m.mH
+        self.spread_m, loose_m = _spread(gram, _diagonal(gram), held_m, used_m, None)
+        self.basis_m = self.spread_m @ rows_m  # orthonormal rows that span those of `rows_m`
+        overlap = self.basis_m @ rows_h.mH
+        self.response = self.spread_m.mH @ overlap  # m moves by minus this times h's move
+        self.reduced = rows_h - overlap.mH @ self.basis_m  # what of h's rows m cannot imitate
+        gram = self.reduced @ self.reduced.mH
+        sizes = (_diagonal(gram) + squares(overlap).sum(-2)).sum(1, keepdim=True)
+        if held_m is not None:
+            gram = gram + self.response.mH @ (held_m[..., None] * self.response)
+        # y is the same along (h, -m), so h keeps its length, unless entries at a centre fix it.
+        pinned = any(v.centre is not None and not v.dense for v in problems.beliefs)
+        along = None if pinned else self._picked(h, 0)
+        self.spread_h, loose_h = _spread(gram.sum(1, keepdim=True), sizes, held_h, used_h, along)
+        self.singular = loose_h[:, 0] | loose_m.any(-1)
 
-    def is_singular(self) -> Tensor:
-        """Whether only the ridge holds some direction."""
-        return self._inverse.square().sum((1, 2)) > 0.01 / RIDGE
+    @functools.cached_property
+    def basis_h(self) -> Tensor:
+        """With those of m, orthonormal rows that span J's, (n, S, k, l)."""
+        return self.spread_h @ self.reduced
 
-    def stepped(self) -> Tensor:
-        explained = self.basis @ (self.root * self.residual)[..., None]
-        return self.z.scatter_add(-1, self.index, (self.spread.mT @ explained)[..., 0])
+    @functools.cached_property
+    def leverage(self) -> Tensor:
+        total = _energy(self.basis_h) + _energy(self.basis_m)
+        return total.flatten(1).nan_to_num().clamp(max=1)
 
+    @functools.cached_property
+    def through_h(self) -> Tensor:
+        """The spread of m that h's causes, (n, S, h's entries, m's)."""
+        return -self.spread_h @ self.response.mH
+
+    def solve(self, force: Tensor) -> Tensor:
+        """The move of z that a force on it gives."""
+        on_h, on_m = (
+            self._picked(v, side)[..., None] for side, v in enumerate(self.problems.split(force))
+        )
+        on_h = on_h - (self.response.mH @ on_m).sum(1, keepdim=True)
+        dh = self.spread_h.mH @ (self.spread_h @ on_h)
+        dm = self.spread_m.mH @ (self.spread_m @ on_m) - self.response @ dh
+        return self._placed(dh[..., 0], dm[..., 0])
+
+    @functools.cached_property
+    def force(self) -> Tensor:
+        return force(self.problems, self.z, self.root.square(), (self.w, self.x))
+
+    @functools.cached_property
     def standard_errors(self) -> Tensor:
         """Of every entry: on the support, and elsewhere if that one entry were to join it."""
-        problems, root = self.problems, self.root
-        whole = problems.energies((root * self.x).square(), (root * self.w).square())
-        sides = (problems.B, self.x), (problems.C, self.w)
-        shared = [A.products(self.basis * (root * v)[:, None]).square().sum(1) for A, v in sides]
+        problems, of_m = self.problems, squares(self.spread_m).sum(-2)
+        inside = self._placed(
+            squares(self.spread_h).sum(-2), of_m + squares(self.through_h).sum(-2)
+        )
+        whole = problems.energies(squares(self.root * self.x), squares(self.root * self.w))
+        shared = [torch.zeros_like(v) for v in problems.split(whole)]
+        bases = torch.cat([self.basis_h, self.basis_m], -2)
+        if not problems.of_h.dense:
+            products = problems.B.products(bases * self._slopes[0])
+            of_h, of_m = products.split([self.basis_h.shape[-2], self.basis_m.shape[-2]], -2)
+            shared[0] = _energy(of_h.sum(1)) + _energy(of_m).sum(1)
+        if not problems.of_m.dense:
+            shared[1] = _energy(problems.C.products(bases * self._slopes[1])).flatten(1)
         own = (whole - torch.cat(shared, -1)).maximum(1e-15 * whole).clamp(min=1e-200)
-        inside = torch.zeros_like(own).scatter(-1, self.index, self.spread.square().sum(1).sqrt())
-        return torch.where(self.support, inside, own.rsqrt())
+        return torch.where(self.support, inside.sqrt(), own.rsqrt())
 
-    def significance(self, errors: Tensor) -> Tensor:
+    @property
+    def significance(self) -> Tensor:
         """Each entry, or what it would be, over its standard error."""
-        pull = self.root.square() * self.residual
-        pulls = [
-            adjoint(self.problems.B.A, pull * self.x),
-            adjoint(self.problems.C.A, pull * self.w),
-        ]
-        return torch.where(self.support, self.z / errors, torch.cat(pulls, -1) * errors).abs()
+        errors, size = self.standard_errors, (self.z - self.problems.rest).abs()
+        return torch.where(self.support, size / errors, self.force.abs() * errors).nan_to_num()
+
+    def picked(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of z's entries that are in use, (n, 1, k) and (n, S, k), padded with zeros."""
+        h, m = self.problems.split(values)
+        return self._picked(h, 0), self._picked(m, 1)
+
+    def _picked(self, values: Tensor, side: int) -> Tensor:
+        index = self.index_m if side else self.index_h
+        return values.unflatten(-1, (index.shape[1], -1)).gather(-1, index) * self.used[side]
+
+    def _placed(self, of_h: Tensor, of_m: Tensor) -> Tensor:
+        """The reverse of `picked`."""
+        sides = (of_h, self.index_h, self.problems.B), (of_m, self.index_m, self.problems.C)
+        parts = [v.new_zeros(*v.shape[:2], A.width).scatter(-1, index, v) for v, index, A in sides]
+        return torch.cat([v.flatten(1) for v in parts], -1)
 
 
-def refined(problems: Problems, z: Tensor) -> tuple[Fit, Noise]:
-    """The fit that a rough z leads to."""
-    most = (FULLEST * problems.informative.sum(-1, keepdim=True)).clamp(min=2)
-    size = torch.cat([v.abs() / v.abs().amax(-1, True) for v in problems.split(z)], -1).nan_to_num()
-    support = (size > 0.02) & (_rank(size) < (0.7 * most).clamp(min=2))
-    z = z * support
-    w, x = problems.signals(z)
-    noise = _noise(problems, problems.y - w * x, torch.zeros_like(w), FLOORS[:1])
-    chance = math.sqrt(2 * math.log(z.shape[-1])) + 0.6
-    for number, (least, joining) in enumerate(SEARCH):
-        fit, noise = _steps(problems, z, support, noise, 2, FLOORS if number else FLOORS[:1])
-        support = _revised(fit, noise, least or chance, joining, chance, most)
-        z = fit.z * support
-    return _steps(problems, z, support, noise, 4, FLOORS)
-
-
-def _steps(
-    problems: Problems,
-    z: Tensor,
-    support: Tensor,
-    noise: Noise,
-    count: int,
-    floors: tuple[float, ...],
-) -> tuple[Fit, Noise]:
-    for _ in range(count):
-        fit = Fit(problems, z, support, noise)
-        z = fit.stepped()
-        z = torch.where(z.isfinite().all(-1, True), z, fit.z)
-        w, x = problems.signals(z)
-        noise = _noise(problems, problems.y - w * x, fit.leverage.nan_to_num(), floors)
-    return Fit(problems, z, support, noise), noise
-
-
-def _noise(
-    problems: Problems, residual: Tensor, leverage: Tensor, floors: tuple[float, ...]
-) -> Noise:
-    """A fit shrinks each residual by `sqrt(1 - leverage)`, which is undone first."""
-    shapes = torch.stack(
-        [(problems.y.square() + floor**2).sqrt() / (1 + floor) for floor in floors]
-    )
-    misfit = (residual.abs() / (1 - leverage).clamp(min=1e-4).sqrt()).nan_to_num(1e100, 1e100)
-    deviations, costs = spreads(problems, misfit, leverage, shapes)
-    best = costs.argmin(0)[None, :, None].expand(1, *residual.shape)
-    deviation = deviations.gather(0, best)[0]
-    weight = 1 / (1 + (residual / (OUTLYING * deviation)).square().square())
-    return Noise(deviation, problems.counted * weight.nan_to_num().clamp(min=1e-40))
-
-
-def spreads(
-    problems: Problems, misfit: Tensor, leverage: Tensor, shapes: Tensor
-) -> tuple[Tensor, Tensor]:
-    """For each of several shapes (shapes, n, L) that the noise may have: the deviations that suit
-    the misfit, and minus the log of their likelihood. A row that decides its own fit has no say."""
-    says = problems.informative & (leverage < 0.99)
-    ratio = torch.where(says, misfit / shapes, torch.nan)
-    rough = quantile(ratio.movedim(-1, 0), BULK)[..., None] / BULK_DEVIATIONS
-    inside = ratio < 3.5 * rough
-    level = (torch.where(inside, ratio, 0).square().sum(-1, True) / inside.sum(-1, True)).sqrt()
-    rounding = 4 * problems.eps * (problems.y.abs() + 1)
-    deviations = (level.nan_to_num() * shapes).maximum(rounding)
-    costs = (deviations.log() + (misfit / deviations).square() / 2).clamp(
-        max=3 + misfit.log().clamp(min=0)
-    )
-    return deviations, (costs * says).sum(-1)
-
-
-def _revised(
-    fit: Fit, noise: Noise, least: float, joining: int, chance: float, most: Tensor
+def force(
+    problems: Problems, z: Tensor, W: Tensor, signals: tuple[Tensor, Tensor] | None = None
 ) -> Tensor:
-    """Alike columns take one another's significance, so at first only half of the weak go."""
-    problems, support = fit.problems, fit.support
-    significance = fit.significance(fit.standard_errors()).nan_to_num()
-    weak = support & (significance < least)
-    if joining:
-        weak &= _rank(torch.where(weak, -significance, -torch.inf)) < 0.6 * weak.sum(-1, True)
-    # Each signal keeps its largest entry.
-    largest = torch.cat([v == v.amax(-1, True) for v in problems.split(fit.z.abs())], -1)
-    kept = support & (largest | ~weak)
-
-    # A column that only outliers touch may be what they lack, as a reversed sensor's gain is.
-    seen, there = (
-        problems.energies(weight * fit.x.square(), weight * fit.w.square())
-        for weight in (noise.weight, problems.counted.to(fit.z.dtype))
-    )
-    hidden = (seen < 0.02 * there) & bool(joining)
-    promise = torch.where(support | (there <= 0), -1, significance + 1e3 * hidden)
-    rank, many = _rank(promise), 1 + support.sum(-1, True) // 8
-    wanted = (rank < joining) | hidden | ((promise > chance) & (rank < many))
-    return kept | (wanted & (promise > 0) & (rank < most - kept.sum(-1, True)))
+    """The right side of a step, for every entry."""
+    w, x = problems.signals(z) if signals is None else signals
+    pull = W * (problems.y - w * x)
+    parts = list(problems.split(problems.adjoint(pull * x.conj(), pull * w.conj())))
+    for side, (belief, part) in enumerate(zip(problems.beliefs, problems.split(z), strict=True)):
+        if (precision := belief.precision(part)) is not None:
+            parts[side] = parts[side] - precision * belief.away(part)
+    return torch.cat(parts, -1)
 
 
-def _rank(values: Tensor) -> Tensor:
-    """0 for the largest."""
-    return values.argsort(-1, descending=True).argsort(-1)
+def _energy(rows: Tensor) -> Tensor:
+    """Of each column."""
+    return squares(rows).sum(-2)
+
+
+def _diagonal(gram: Tensor) -> Tensor:
+    return gram.diagonal(dim1=-2, dim2=-1).real
+
+
+def _spread(
+    gram: Tensor, sizes: Tensor, held: Tensor | None, used: Tensor, along: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The inverse Cholesky factor of `gram + diag(held)`, across the direction `along`; and
+    whether only the ridge holds some direction. `sizes` puts about ones on the diagonal."""
+    if held is not None:
+        gram, sizes = gram + held.diag_embed(), sizes + held
+    scale = torch.where(sizes > 0, used * sizes.clamp(min=1e-300).rsqrt(), 0)
+    H = gram * (scale[..., None] * scale[..., None, :])
+    across = torch.eye(H.shape[-1], dtype=H.dtype, device=H.device)
+    if along is not None:
+        u = along * scale
+        u = u / torch.linalg.vector_norm(u, dim=-1, keepdim=True).clamp(min=1e-300)
+        outer = u[..., None] * u[..., None, :].conj()
+        across = across - outer
+        H = across @ H @ across + outer
+    lower, info = torch.linalg.cholesky_ex(H + torch.where(scale > 0, RIDGE, 1).diag_embed())
+    inverse = torch.linalg.solve_triangular(lower, across, upper=False)
+    inverse = torch.where(info[..., None, None] == 0, inverse, torch.nan)
+    return inverse * scale[..., None, :], ~(squares(inverse).sum((-2, -1)) < HELD / RIDGE)

@@ -1,92 +1,161 @@
 """A flat batch with columns of unit length, so that nothing depends on how they were scaled."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
-from torchbh.exact import maps
-from torchbh.exact.blocks import Blocks
-from torchbh.operators import Linear, SparseMatrix, adjoint, apply
+from torchbh.admm.inputs import magnitude
+from torchbh.priors import Separable
+from torchbh.recovery.beliefs import Belief
+from torchbh.recovery.dictionary import Dictionary
+from torchbh.recovery.layout import Layout
 
-
-class Dictionary(NamedTuple):
-    A: Linear  # shared, or dense and (n, L, columns)
-    squares: Linear  # of its entries
-
-    def select(self, rows: Tensor) -> "Dictionary":
-        return Dictionary(*(A[rows] for A in self)) if self.A.shape[:-2] else self  # type: ignore[index]
-
-    def columns(self, index: Tensor) -> Tensor:
-        """(n, k) -> (n, k, L)"""
-        if not isinstance(self.A, Tensor):
-            return self.A(F.one_hot(index, self.A.shape[1]).double())
-        if self.A.ndim == 2:
-            return self.A.T[index]
-        return self.A.mT.take_along_dim(index[..., None], -2)
-
-    def products(self, rows: Tensor) -> Tensor:
-        """Of (n, k, L) with every column."""
-        return rows @ self.A if isinstance(self.A, Tensor) else self.A.adjoint(rows)
+ZERO = 100  # times the data's precision: an entry of y below that is taken for zero
 
 
 class Problems(NamedTuple):
-    """The unknowns are `z = (h, m)`."""
+    """The unknowns are `z = (h, m)`, (n, K + S N). Values for each measurement are (n, S l)."""
 
     B: Dictionary
     C: Dictionary
+    of_h: Belief
+    of_m: Belief
     y: Tensor  # with a mean magnitude of about 1
-    t: Tensor
-    counted: Tensor
-    lengths: Tensor  # what the columns were divided by: z over these is in the caller's proportions
-    eps: float  # the precision of the caller's data
+    t: Tensor | None  # the signs of w, or a guess at them
+    weights: Tensor  # in proportion to one over the noise's variance; 0 where y does not count
+    clipped: Tensor  # rows that do not count since the sensor saturated
+    units: Tensor  # `z units` is in the caller's units
+    size: Tensor  # (n, 1): what y was divided by
+    eps: float  # the precision of the caller's data, or float32's if that is finer
+    grain: float  # a residual below this is their rounding
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        y: Tensor,
+        t: Tensor | None,
+        weights: Tensor,
+        clipped: Tensor,
+        priors: tuple[Separable, Separable],
+        eps: float,
+        grain: float,
+    ) -> "Problems":
+        """From (n, L) in the caller's order and units. Autograd can follow all of it."""
+        counted, N = weights > 0, layout.blocks.shape[1] if layout.blocks else layout.C.shape[-1]
+        size = magnitude(y, counted)
+        weights = weights / magnitude(weights, counted)
+        B, of_B = _with_unit_columns(Dictionary(layout.B, layout.snapshots, in_common=True))
+        C, of_C = _with_unit_columns(Dictionary(layout.C, layout.snapshots, in_common=False))
+        units = [size.sqrt() / lengths for lengths in (of_B, of_C)]
+
+        def arrange(side: int, value: Any) -> Tensor:
+            value = value if isinstance(value, Tensor) else _constant(value, y)
+            return layout.arranged(value.expand(N), 1) if side else value
+
+        fixed = any(prior.centred for prior in priors)
+        of_h, of_m = (
+            Belief.of(prior, unit.to(y.dtype), functools.partial(arrange, side), scale_fixed=fixed)
+            for side, (prior, unit) in enumerate(zip(priors, units, strict=True))
+        )
+        y, weights = layout.arranged(y / size, 0), layout.arranged(weights, 0)
+        t = None if t is None else layout.arranged(t, 0)
+        return cls(
+            B,
+            C,
+            of_h,
+            of_m,
+            y,
+            t,
+            weights,
+            layout.arranged(clipped, 0),
+            torch.cat(units, -1),
+            size,
+            eps,
+            grain,
+        )
 
     @property
     def K(self) -> int:
-        return self.B.A.shape[-1]
+        return self.B.width
+
+    @property
+    def snapshots(self) -> int:
+        return self.C.snapshots
+
+    @property
+    def beliefs(self) -> tuple[Belief, Belief]:
+        return self.of_h, self.of_m
+
+    @property
+    def counted(self) -> Tensor:
+        return self.weights > 0
 
     @property
     def informative(self) -> Tensor:
         """Where y is not zero. Zeros are fitted by many a wrong pair, so they prove little."""
-        return self.y.abs() > 100 * self.eps * self.y.abs().mean(-1, keepdim=True)
+        size = self.y.abs()
+        return self.counted & (size > ZERO * self.eps * size.mean(-1, keepdim=True))
+
+    @property
+    def rest(self) -> Tensor:
+        """The value of each entry that is not in use."""
+        zeros = self.split(torch.zeros_like(self.units, dtype=self.y.dtype))
+        pairs = zip(self.beliefs, zeros, strict=True)
+        return torch.cat([zero if v.centre is None else v.centre for v, zero in pairs], -1)
+
+    @property
+    def always(self) -> Tensor:
+        """The entries that are in use whatever their size."""
+        none = self.split(torch.zeros_like(self.units, dtype=torch.bool))
+        pairs = zip(self.beliefs, none, strict=True)
+        return torch.cat([no | v.dense if v.free is None else v.free for v, no in pairs], -1)
 
     def select(self, rows: Tensor) -> "Problems":
-        y, t, counted, lengths = (v[rows] for v in (self.y, self.t, self.counted, self.lengths))
-        return Problems(self.B.select(rows), self.C.select(rows), y, t, counted, lengths, self.eps)
+        parts = (v[rows] if isinstance(v, Tensor) else v for v in self[4:])
+        return Problems._make([*(v.select(rows) for v in self[:4]), *parts])
+
+    def detached(self) -> "Problems":
+        def plain(value: object) -> object:
+            return value.detach() if isinstance(value, Tensor) else value
+
+        maps = (A.holding(A.matrices.detach()) for A in (self.B, self.C))
+        beliefs = (Belief._make(map(plain, belief)) for belief in self.beliefs)
+        return Problems._make([*maps, *beliefs, *map(plain, self[4:])])
 
     def split(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        return z[:, : self.K], z[:, self.K :]
+        return z[..., : self.K], z[..., self.K :]
+
+    def by_snapshot(self, v: Tensor) -> Tensor:
+        """(n, S size) -> (n, S, size)"""
+        return v.unflatten(-1, (self.snapshots, -1))
 
     def signals(self, z: Tensor) -> tuple[Tensor, Tensor]:
         h, m = self.split(z)
-        return apply(self.B.A, h), apply(self.C.A, m)
+        w, x = self.B.times(h[..., None, :]), self.C.times(self.by_snapshot(m))
+        return w.flatten(-2), x.flatten(-2)
+
+    def adjoint(self, on_B: Tensor, on_C: Tensor) -> Tensor:
+        parts = self.B.adjoint(self.by_snapshot(on_B)), self.C.adjoint(self.by_snapshot(on_C))
+        return torch.cat([v.flatten(1) for v in parts], -1)
 
     def energies(self, on_B: Tensor, on_C: Tensor) -> Tensor:
         """Each column's squared length, with these weights on its rows."""
-        return torch.cat([adjoint(self.B.squares, on_B), adjoint(self.C.squares, on_C)], -1)
+        parts = self.B.energies(self.by_snapshot(on_B)), self.C.energies(self.by_snapshot(on_C))
+        return torch.cat([v.flatten(1) for v in parts], -1)
 
 
-def with_unit_columns(name: str, A: Linear, lengths: Tensor) -> tuple[Dictionary, Tensor]:
-    """And what they were divided by."""
-    if maps.is_opaque(A):
-        raise ValueError(
-            f"recover needs the entries of {name}, which is too large to write out; "
-            "give it as_sparse(), or use solve"
-        )
-    lengths = torch.where(lengths > 0, lengths, 1)
-    return divided(A, lengths), lengths
+def _constant(value: complex, like: Tensor) -> Tensor:
+    return (like if isinstance(value, complex) else like.real).new_full((), value)
 
 
-def divided(A: Linear, lengths: Tensor) -> Dictionary:
-    if isinstance(A, Tensor):
-        A = A / lengths.unsqueeze(-2)
-        return Dictionary(A, A * A)
-    if isinstance(A, Blocks):
-        blocks = A.matrices / A.split(lengths, 1).clamp(min=1e-300).unsqueeze(-2)
-        return Dictionary(A.holding(blocks), A.holding(blocks * blocks))
-    held = maps.entries(A, lengths)
-    values = held.values / lengths[held.columns]
-    return Dictionary(
-        *(SparseMatrix(held.rows, held.columns, v, held.shape) for v in (values, values**2))
-    )
+def _with_unit_columns(A: Dictionary) -> tuple[Dictionary, Tensor]:
+    """And their former lengths, (n or 1, size)."""
+    squared = A.matrices.abs().square().sum(-2, keepdim=True)
+    if A.in_common:
+        squared = squared.mean(1, keepdim=True) * A.snapshots
+    lengths = torch.where(squared > 0, squared, 1).sqrt()
+    each = lengths.expand(-1, 1 if A.in_common else A.snapshots, -1, -1)
+    return A.holding(A.matrices / lengths), each.flatten(1)

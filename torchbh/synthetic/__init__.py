@@ -2,6 +2,13 @@
 
 from torchbh.synthetic.lighting import field_error, shaded_scenes
 from torchbh.synthetic.shadows import shaded_pages
-from torchbh.synthetic.sparse import recovery_error, sparse_problems
+from torchbh.synthetic.sparse import calibration_problems, recovery_error, sparse_problems
 
-__all__ = ["field_error", "recovery_error", "shaded_pages", "shaded_scenes", "sparse_problems"]
+__all__ = [
+    "calibration_problems",
+    "field_error",
+    "recovery_error",
+    "shaded_pages",
+    "shaded_scenes",
+    "sparse_problems",
+]

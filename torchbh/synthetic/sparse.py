@@ -1,4 +1,4 @@
-"""Products of two sparse signals."""
+"""Products of two sparse or dense signals, real or complex, and snapshots under one gain."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbh.operators import apply
 from torchbh.plumbing import checks
+from torchbh.plumbing.devices import double, real_dtype
 
 
 class SparseProblems(NamedTuple):
@@ -21,7 +22,7 @@ def sparse_problems(
     C: Tensor,
     count: int,
     *,
-    sparsity: int,
+    sparsity: int | None,
     values: str = "signs",
     noise: float = 0.0,
     flipped: float = 0.0,
@@ -30,42 +31,92 @@ def sparse_problems(
     """Draw `count` problems `y = (B h) * (C m)`, with the true pair scaled to `|h|_1 = |m|_1`.
 
     Args:
-        B, C: Dictionaries, shared or one for each problem.
-        sparsity: The number of non-zero entries in each of h and m.
+        B, C: Dictionaries, shared or one for each problem. If either is complex, so are h and m,
+            and t holds phases.
+        sparsity: The number of non-zero entries in each of h and m. None makes both dense.
         values: "signs" for entries of -1 and 1, as in the paper, or "gaussian".
         noise: Each entry of y is multiplied by `1 + noise * N(0, 1)`.
         flipped: The share of the entries of y whose sign is flipped.
     """
     checks.choice("values", values, ("signs", "gaussian"))
-    if checks.count("sparsity", sparsity) > min(B.shape[-1], C.shape[-1]):
+    if sparsity is not None and checks.count("sparsity", sparsity) > min(B.shape[-1], C.shape[-1]):
         raise ValueError(f"sparsity must not exceed the widths of B and C, got {sparsity}")
     if not 0 <= flipped <= 1:
         raise ValueError(f"flipped must be a share between 0 and 1, got {flipped}")
-    generator = torch.Generator("cpu").manual_seed(_scramble(seed))
-
-    def normal(size: int) -> Tensor:
-        """Drawn on the host, so that a seed gives the same problems on every device."""
-        drawn = torch.randn(count, size, generator=generator, dtype=torch.float64, device="cpu")
-        return drawn.to(B.dtype).to(B.device)
-
-    def some(size: int, chosen: int) -> Tensor:
-        return normal(size).argsort(-1) < chosen
-
-    h, m = (normal(A.shape[-1]) * some(A.shape[-1], sparsity) for A in (B, C))
+    draw = _Draws(count, seed, B, C)
+    h, m = (draw.sparse(A.shape[-1], sparsity) for A in (B, C))
     if values == "signs":
-        h, m = h.sign(), m.sign()
+        h, m = h.sgn(), m.sgn()
+    h, m = _balanced(h, m)
+    w, L = apply(B.to(h.dtype), h), B.shape[-2]
+    y = w * apply(C.to(m.dtype), m) * (1 + noise * draw.normal(L))
+    return SparseProblems(torch.where(draw.some(L, round(flipped * L)), -y, y), w.sgn(), h, m)
+
+
+def calibration_problems(
+    atoms: Tensor,
+    count: int,
+    *,
+    snapshots: int,
+    sparsity: int,
+    spread: float = 0.3,
+    signs: str = "known",
+    noise: float = 0.0,
+    seed: int = 0,
+) -> SparseProblems:
+    """Draw `count` arrays with one gain for each sensor. Their dictionaries are
+    `Repeated(Identity(len(atoms)), snapshots)` and `BlockDiagonal(atoms, snapshots)`.
+
+    Args:
+        atoms: (sensors, N), real or complex.
+        sparsity: The number of atoms in each snapshot, with Gaussian values.
+        spread: The standard deviation of the log of the gains.
+        signs: "known" for positive gains, or "unknown" for any signs, or any phases if complex.
+        noise: As for `sparse_problems`.
+    """
+    checks.choice("signs", signs, ("known", "unknown"))
+    draw, (sensors, N) = _Draws(count, seed, atoms), atoms.shape
+    m = torch.stack(
+        [draw.sparse(N, sparsity) for _ in range(checks.count("snapshots", snapshots))], 1
+    )
+    turns, sizes = draw.normal(sensors), draw.normal(sensors, real=True)
+    h = (spread * sizes).exp() * (turns.sgn() if signs == "unknown" else torch.ones_like(turns))
+    y = (h[:, None] * (m @ atoms.T)).flatten(1) * (1 + noise * draw.normal(snapshots * sensors))
+    return SparseProblems(y, h.sgn().tile(snapshots), *_balanced(h, m.flatten(1)))
+
+
+class _Draws:
+    """Made on the host, so that a seed gives the same problems on every device."""
+
+    def __init__(self, count: int, seed: int, *like: Tensor) -> None:
+        self.count, self.device = count, like[0].device
+        self.dtype = next((A.dtype for A in like if A.is_complex()), like[0].dtype)
+        self.generator = torch.Generator("cpu").manual_seed(_scramble(seed))
+
+    def normal(self, size: int, *, real: bool = False) -> Tensor:
+        dtype = real_dtype(self.dtype) if real else self.dtype
+        drawn = torch.randn(
+            self.count, size, generator=self.generator, dtype=double(dtype), device="cpu"
+        )
+        return drawn.to(dtype).to(self.device)
+
+    def some(self, size: int, chosen: int) -> Tensor:
+        return self.normal(size, real=True).argsort(-1) < chosen
+
+    def sparse(self, size: int, chosen: int | None) -> Tensor:
+        return self.normal(size) if chosen is None else self.normal(size) * self.some(size, chosen)
+
+
+def _balanced(h: Tensor, m: Tensor) -> tuple[Tensor, Tensor]:
     balance = (m.abs().sum(-1, keepdim=True) / h.abs().sum(-1, keepdim=True)).sqrt()
-    h, m = h * balance, m / balance
-    w, L = apply(B, h), B.shape[-2]
-    y = w * apply(C, m) * (1 + noise * normal(L))
-    return SparseProblems(torch.where(some(L, round(flipped * L)), -y, y), w.sign(), h, m)
+    return h * balance, m / balance
 
 
 def recovery_error(h: Tensor, m: Tensor, true_h: Tensor, true_m: Tensor) -> Tensor:
-    """The relative Frobenius error of `h m^T`, which ignores how the two share their scale."""
+    """The relative Frobenius error of `h m^T`, which ignores how the two share scale and phase."""
     # Splitting h along and across the true h avoids both the outer product and cancellation.
     norm = torch.linalg.vector_norm
-    along = (h * true_h).sum(-1, keepdim=True) / true_h.square().sum(-1, keepdim=True)
+    along = (h * true_h.conj()).sum(-1, keepdim=True) / true_h.abs().square().sum(-1, keepdim=True)
     across = norm(h - along * true_h, dim=-1) * norm(m, dim=-1) / norm(true_h, dim=-1)
     parts = torch.stack([norm(along * m - true_m, dim=-1), across], -1)
     return norm(parts, dim=-1) / norm(true_m, dim=-1)

@@ -37,7 +37,9 @@ def run(batch: Batch, bar: Progress | None) -> Solution:
     ]
     B, C, P = (A.reshape(math.prod(A.shape[:-2]), *A.shape[-2:]) for A in maps)
     y, t = _array(batch.y).reshape(count, L), _array(batch.t).reshape(count, L)
-    given = Given(y, t, lam.reshape(count), B, C, P, batch.norm == "l2", batch.start is not None)
+    given = Given(
+        y, t, lam.reshape(count), B, C, P, batch.priors[0].degree == 2, batch.start is not None
+    )
 
     vectors = [np.zeros((*shape, size)) for size in (K, N, L, L, L, L, L, batch.P.shape[-2])]
     if batch.start is not None:

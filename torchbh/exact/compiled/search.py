@@ -153,7 +153,7 @@ def finish(search: Search, warm: bool, limits: Limits) -> None:
         while lacking and is_open(search, limits):
             _widen(kept, problem, search.latest, 0.0 if reach else WORTH_KEEPING)
             lacking = _on_working_set(search, kept, reach, attempt == 0, limits)
-        if attempt == 0:
+        if attempt == 0 and is_open(search, limits):
             _rule_out_infeasible(search, limits)
     if is_open(search, limits):
         tally["status"] = STALLED

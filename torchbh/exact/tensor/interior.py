@@ -2,13 +2,14 @@
 
 In the terms of `Space` and of `cones`, it follows these equations as mu falls to zero:
 
-    (p, q) = E z,  parts[0] - parts[1] = Q z        primal feasibility
+    (p, q) = E z,  parts[0] - parts[1] = Q z - centre        primal feasibility
     E^T (a, b) = Q^T g                              dual feasibility
     X Z = mu I,  parts room = mu                    complementarity
 
 Where y = 0, q is the constant 1, and where t = 0 so is p. A squared term has no parts, and its g
-is `2 Q z`. Each cone's duals are linear in the primal move, `d(a, b) = ... - W E dz` and
-`dg = ... + d Q dz`, so dual feasibility leaves one equation: `(E^T W E + Q^T d Q) dz = residual`.
+is `2 weight (Q z - centre)`, which for a free one is zero. Each cone's duals are linear in the
+primal move, `d(a, b) = ... - W E dz` and `dg = ... + d Q dz`, so dual feasibility leaves one
+equation: `(E^T W E + Q^T d Q) dz = residual`.
 """
 
 from typing import NamedTuple
@@ -22,12 +23,14 @@ from torchbh.exact.constants import (
     MAX_STEPS,
     MENDABLE,
     MOST_DAMPING,
+    NOTHING,
     PATIENCE,
     PRECISE,
 )
 from torchbh.exact.problem import Point, put, take
 from torchbh.exact.space import NewtonSystem, Space
 from torchbh.exact.tensor.cones import Hulls, Kinks, LinearHulls, LinearKinks
+from torchbh.operators import is_identity
 from torchbh.plumbing.progress import Progress
 
 ROUGH_STEPS = 6  # which are too far from the end for rounding to show
@@ -104,10 +107,12 @@ def _better(best: _Record, latest: tuple[Tensor, ...]) -> _Record:
 
 
 def cold_start(space: Space, reach: Tensor | float) -> Variables:
-    """On the central path at `mu = reach^2`, with `z = 0`. The optimum should lie within reach."""
+    """On the central path at `mu = reach^2`, at the centre. The optimum should be in reach."""
     y, weight = space.problem.y, space.weights()
     zero, reach = torch.zeros_like(y), reach * torch.ones_like(y[:, :1])
     z = space.join(y.new_zeros(len(y), space.B.width), y.new_zeros(len(y), space.C.width), zero)
+    if is_identity(space.problem.P):
+        z = z + space.centres()
     side = y.abs().sqrt() + reach
     return _centred(
         space, z, torch.zeros_like(weight), Hulls(side, side, zero, zero, zero), reach**2
@@ -128,12 +133,12 @@ def warm_start(space: Space, point: Point) -> Variables:
 
 def _centred(space: Space, z: Tensor, g: Tensor, hulls: Hulls, mu: Tensor) -> Variables:
     """Add `mu X^-1` to Z and `mu / weight` to the parts."""
-    (p, q, a, b, c), first = hulls, space.squares
-    v, r, weight = space.Q(z), space.problem.y.abs().sqrt(), space.weights()[:, None, first:]
+    (p, q, a, b, c), kinks, v = hulls, space.kinks, space.Q(z) - space.centres()
+    r, weight = space.problem.y.abs().sqrt(), space.weights()[:, None, kinks]
     centre = mu / (p * q - r * r)
-    parts = torch.stack([v, -v], 1)[..., first:].clamp(min=0) + mu[:, None] / weight
-    room = weight - torch.stack([g, -g], 1)[..., first:]
-    g = torch.cat([2 * v[:, :first], g[:, first:]], -1)
+    parts = torch.stack([v, -v], 1)[..., kinks].clamp(min=0) + mu[:, None] / weight
+    room = weight - torch.stack([g, -g], 1)[..., kinks]
+    g = space.with_kinks(g[:, kinks], lambda: 2 * space.weights() * v)
     hulls = Hulls(p, q, a + centre * q, b + centre * p, c + centre * r)
     return Variables(z, g, hulls, Kinks(parts, room))
 
@@ -142,9 +147,9 @@ def _step(
     space: Space, now: Variables, damping: Tensor, *, precise: bool
 ) -> tuple[Variables, Tensor]:
     """The next iterate, and which problems stayed because their matrix needs more damping."""
-    r, first = space.problem.y.abs().sqrt(), space.squares
+    r = space.problem.y.abs().sqrt()
     hulls, kinks = LinearHulls(now.hulls, r), LinearKinks(now.kinks)
-    d = _after_squares(kinks.d, first, 2)
+    d = space.with_kinks(kinks.d, lambda: 2 * space.weights())
     system = NewtonSystem(space, hulls.W, d, damping)
     p, q = _sides(space, now.z)
     lag = p - now.hulls.p, q - now.hulls.q  # the primal residual, which a full step removes
@@ -153,19 +158,19 @@ def _step(
         """Start from the move that has dz = 0. Each solve removes its dual residual."""
         dz, (dp, dq) = torch.zeros_like(now.z), lag
         a, b = hulls.respond(aimed[0], aimed[1], dp, dq)
-        dg = _after_squares(kinks.d * (drift[:, 1] - drift[:, 0]), first, 0)
+        dg = space.with_kinks(kinks.d * (drift[:, 1] - drift[:, 0]), lambda: torch.zeros_like(d))
         for _ in range(solves):
             more = system.solve(space.E_adjoint(a, b) - space.Q_adjoint(now.g + dg))
             more_p, more_q = space.E(more)
             a, b = hulls.respond(a, b, more_p, more_q)
             dz, dp, dq, dg = dz + more, dp + more_p, dq + more_q, dg.addcmul(d, space.Q(more))
-        moves = hulls.move(dp, dq, a, b, aimed[2]), kinks.move(drift, dg[:, first:])
+        moves = hulls.move(dp, dq, a, b, aimed[2]), kinks.move(drift, dg[:, space.kinks])
         return Variables(dz, dg, *moves)
 
     def lengths(move: Variables, margin: Tensor) -> tuple[Tensor, Tensor]:
         """The primal and the dual step: full ones, or the share `margin` of the way to the edge."""
         primal, dual = map(torch.maximum, hulls.rates(move.hulls), kinks.rates(move.kinks))
-        if first:  # a quadratic objective ties the two together
+        if not space.all_kinks:  # a quadratic objective ties the two together
             primal = dual = torch.maximum(primal, dual)
         return margin / primal.clamp(min=margin), margin / dual.clamp(min=margin)
 
@@ -197,8 +202,15 @@ def _error(space: Space, now: Variables) -> Tensor:
         for lengths, v in zip(space.lengths(), (hulls.a, hulls.b), strict=True)
     )
     dual = dual - space.join(of_B, of_C, torch.zeros_like(r))
-    gap = now.complementarity(r).abs() / (2 * r * hulls.c).sum(-1, True).abs()
-    return gap + primal.amax(-1, True) + dual.amax(-1, True).relu() / now.g.abs().amax(-1, True)
+    value, scale = (2 * r * hulls.c).sum(-1, True).abs(), now.g.abs().amax(-1, True)
+    if space.problem.centred:  # the optimum may then cost far less, or nothing
+        point = space.unpack(now.z, hulls.a, hulls.b, now.g)
+        value, scale = (
+            space.problem.objective(point)[:, None].clamp(min=NOTHING),
+            scale.clamp(min=1),
+        )
+    gap = now.complementarity(r).abs() / value
+    return gap + primal.amax(-1, True) + dual.amax(-1, True).relu() / scale
 
 
 def mend_duals(space: Space, point: Point) -> Point:
@@ -208,20 +220,16 @@ def mend_duals(space: Space, point: Point) -> Point:
     the long columns that is tiny beside them and large beside 1. With `W = diag(a, b)` in place of
     the steps' ill-conditioned one, `(a, b) -= W E u` and `g += Q u` remove it to rounding.
     """
-    (z, g), weight, (a, b), first = space.pack(point), space.weights(), point[3:5], space.squares
-    g = torch.cat([g[:, :first], g.clamp(-weight, weight)[:, first:]], -1)
-    system = NewtonSystem(space, (a, torch.zeros_like(a), b), torch.ones_like(g))
+    (z, g), weight, (a, b) = space.pack(point), space.weights(), point[3:5]
+    g, movable = torch.where(space.squared(), g, g.clamp(-weight, weight)), weight.sign()
+    system = NewtonSystem(space, (a, torch.zeros_like(a), b), movable)
     for _ in range(2):
         u = system.solve(space.E_adjoint(a, b) - space.Q_adjoint(g))
         dp, dq = space.E(u)
-        a, b, g = a - point.a * dp, b - point.b * dq, g + space.Q(u)
+        a, b, g = a - point.a * dp, b - point.b * dq, g + movable * space.Q(u)
     return space.unpack(z, a, b, g)
 
 
 def _sides(space: Space, z: Tensor) -> tuple[Tensor, Tensor]:
     p, q = space.E(z)
     return p + (1 - space.problem.t.abs()), q + (1 - space.problem.st.abs())
-
-
-def _after_squares(terms: Tensor, squares: int, value: float) -> Tensor:
-    return torch.nn.functional.pad(terms, (squares, 0), value=value) if squares else terms

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbh.exact import admm
+from torchbh.exact import admm, costs
 from torchbh.exact.active_set import ActiveSet
 from torchbh.exact.batch import Batch
 from torchbh.exact.constants import NEARLY_IN, PENALTY_RATIO, PRECISE, REACHES, ROUNDS
@@ -50,19 +50,21 @@ class Search:
     @torch.inference_mode()  # results are written into the ordinary tensors made above
     def run(self) -> None:
         warm = self.batch.start is not None
-        if len(rows := self._open(~self.problem.y.any(-1))):  # y = 0 is solved by zero
-            self._offer(rows, Point(*(torch.zeros_like(v[rows]) for v in self.latest)))
+        if len(rows := self._open(~self.problem.y.any(-1) | self.problem.centred)):
+            self._offer(rows, take(self._cheapest(), rows))
         if warm and len(rows := self._open()):
             self._offer(rows, take(self.latest, rows))
 
         if self.problem.matrix_free:
             self._matrix_free()
         else:
-            if self.problem.dense:
+            # ADMM's constants suit only the plain norms.
+            suited = self.problem.dense and all(map(costs.is_even, self.problem.terms))
+            if suited:
                 self._on_likely_supports(ROUNDS[:1] if warm else ROUNDS)
             else:
                 self._rule_out_infeasible()
-            for reach in (None,) * (warm or self.problem.dense) + REACHES:
+            for reach in (None,) * (warm or suited) + REACHES:
                 self._interior_point(reach=reach)
             self.status[self._open()] = Status.STALLED.value
 
@@ -71,6 +73,13 @@ class Search:
         if len(rows := uncertified.nonzero()[:, 0]):
             self._offer(rows, take(self.latest, rows))
 
+    def _cheapest(self) -> Point:
+        """The priors' centres, or zero. They solve y = 0, and all else that they satisfy."""
+        problem, zero = self.problem, Point(*map(torch.zeros_like, self.latest))
+        h = costs.centres(problem.terms[0], zero.g.shape[-1], problem.y)
+        m = costs.centres(problem.terms[1], zero.m.shape[-1], problem.y)
+        return zero._replace(h=h if is_identity(problem.P) else zero.h, m=m)
+
     def _on_likely_supports(self, rounds: tuple[tuple[int, float, float], ...]) -> None:
         """ADMM finds them, and with them either the answer or a small working set."""
         self.problem, spent = self.problem.factorised(), 0
@@ -78,14 +87,14 @@ class Search:
             if not len(rows := self._open()):
                 return
             problem, point = self._admm(rows, steps, rho, spent)
-            if problem.sparse_h and misfit:
+            if problem.sparse_h and costs.is_l1(problem.terms[1]) and misfit:
                 self._polish(rows, problem, point, rho, misfit)
             if spent == 0:
                 self._rule_out_infeasible()
             spent += steps
         L, widest = self.problem.y.shape[-1], max(v.shape[-1] for v in self.latest[:2])
         for size in (math.ceil(share * L) + 4 for share in WORKING_SETS):
-            if size < widest and self.problem.norm == "l1":
+            if size < widest and any(map(costs.is_l1, self.problem.terms)):
                 self._interior_point(size=size)
 
     def _matrix_free(self) -> None:

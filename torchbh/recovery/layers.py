@@ -1,0 +1,72 @@
+"""The shipped schedules on a batch of `Problems`, with several attempts side by side."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from torchbh.admm import shipped
+from torchbh.admm.linear import IDENTITY
+from torchbh.admm.network import BranchHull
+from torchbh.admm.schedule import Layer, paper_settings, unroll
+from torchbh.admm.step import Program
+from torchbh.admm.terms import L1, L2, Term
+from torchbh.plumbing import weights
+from torchbh.recovery.dictionary import ForLayers
+from torchbh.recovery.problem import Problems
+
+LAM = 0.5  # the price of slack that the schedule suits
+
+
+def through_layers(
+    problems: Problems, t: Tensor, lam: float | None, *, known: bool, passes: int = 1
+) -> Tensor:
+    """z for each of the signs t, (n, attempts, L). Rows where t is 0 are left out.
+
+    Each pass through the schedule goes on from where the last one ended.
+    """
+    dense = problems.of_h.dense and problems.of_m.dense
+    lam = None if dense else lam
+    name = shipped.name(
+        known=known, slack=lam is not None, dense=dense, snapshots=problems.snapshots > 1
+    )
+    scaled, lengths = favoured(problems)
+    maps = ForLayers(scaled.B), ForLayers(scaled.C), IDENTITY
+    dtype = maps[0].factor.basis.dtype
+    y, t = (problems.y[:, None] * (t != 0)).to(dtype), t.to(dtype)
+    terms = (Term(L2 if dense else L1),) * 2
+    program = Program.of(y, t, maps, slack=lam is not None, terms=terms, known=known)
+    h, m, *_ = unroll(program, program.start_at(), _schedule(name, lam, y.device) * passes)
+    z = torch.cat([h.z, m.z], -1).to(problems.y.dtype)
+    return torch.where(z.isfinite(), z, 0) * lengths[:, None]
+
+
+def favoured(problems: Problems) -> tuple[Problems, Tensor]:
+    """With longer columns where the priors' weights are lower, and those lengths."""
+    ones = problems.split(torch.ones_like(problems.units[:1]))
+    pairs = zip(problems.beliefs, ones, strict=True)
+    lengths = torch.cat([one if v.favour is None else v.favour[:1] for v, one in pairs], -1)
+    if all(belief.favour is None for belief in problems.beliefs):
+        return problems, lengths
+    return with_lengths(problems, lengths), lengths
+
+
+def with_lengths(problems: Problems, lengths: Tensor) -> Problems:
+    """With each column multiplied by its entry of `lengths`, (1, K + S N)."""
+    of_B, of_C = problems.split(lengths)
+    of_C = problems.by_snapshot(of_C)
+    of_C = of_C[:, :1] if (of_C == of_C[:, :1]).all() else of_C
+    B = problems.B.holding(problems.B.matrices * of_B[:, None, None])
+    return problems._replace(B=B, C=problems.C.holding(problems.C.matrices * of_C[:, :, None]))
+
+
+@functools.cache
+@torch.inference_mode(False)
+@torch.no_grad()
+def _schedule(name: str, lam: float | None, device: torch.device) -> list[Layer]:
+    """Read once. For unit columns, and y with a mean magnitude of 1."""
+    with torch.device("cpu"):
+        net = BranchHull.pretrained(weights.shipped(name))
+    assert net.schedule is not None
+    like = torch.empty(0, dtype=torch.float32, device=device)
+    return net.schedule.to(device)(paper_settings(net.rho, lam), like, net.num_layers)
