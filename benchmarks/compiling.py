@@ -16,12 +16,12 @@ from train.shading import ShadingData, ShadingTask
 from train.sparse import SparseTask
 from train.task import Task
 
-CONFIGS = ("sparse", "shading-3", "page")
+CONFIGS = ("tightened", "shading-3", "page")
 
 
 def task_and_batch(config: str) -> tuple[Task, Any]:
-    if config == "sparse":
-        task: Any = SparseTask()
+    if config == "tightened":
+        task: Any = SparseTask(tighten=True)
         return task, sparse_problems(task.net.B, task.net.C, 64, sparsity=5)
     if config == "page":
         return PageTask(), PageData(batch_size=8, large_share=0).drawer(training=True)(0)
@@ -37,7 +37,11 @@ def measure(config: str) -> None:
 
     def step() -> None:
         optimiser.zero_grad()
-        task.run(type(task).loss, task, batch).backward()
+        if isinstance(task, SparseTask):  # whose network compiles its own step
+            task.net.compiled = task.compiled
+            task.loss(batch).backward()
+        else:
+            task.run(type(task).loss, task, batch).backward()
         optimiser.step()
 
     def gradient() -> torch.Tensor:

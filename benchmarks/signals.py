@@ -22,7 +22,7 @@ from benchmarks.timing import fastest, hardware, peak_growth, table
 from torchbh.dictionaries import dct, gaussian, polynomial, wavelet
 from torchbh.operators import BlockDiagonal, Identity, Repeated
 from torchbh.priors import Dense, Sparse
-from torchbh.synthetic import calibration_problems, recovery_error
+from torchbh.synthetic import calibration_problems, recovery_error, smooth_gains
 
 F64 = torch.float64
 
@@ -57,15 +57,6 @@ def frames(rng: Generator, recording: np.ndarray, count: int, length: int) -> Te
     return torch.from_numpy(recording[starts[:, None] + np.arange(length)])
 
 
-def smooth_gains(rng: Generator, B: Tensor, count: int, depth: float = 0.6) -> Tensor:
-    """The h of gains within `depth` of 1. B's first column is constant."""
-    h = torch.from_numpy(rng.standard_normal((count, B.shape[1])))
-    h[:, 0] = 0
-    h = h * depth / (h @ B.T).abs().amax(-1, keepdim=True)
-    h[:, 0] = 1 / B[0, 0]
-    return h
-
-
 def under_a_smooth_gain(folder: Path, half: int, count: int) -> Iterator[Trial]:
     rng = np.random.default_rng([half, 1])
     for name, recording in recordings(folder, half).items():
@@ -75,7 +66,10 @@ def under_a_smooth_gain(folder: Path, half: int, count: int) -> Iterator[Trial]:
             (128, dct(128, 3, dtype=F64), "haar"),
         ):
             C = dct(L, L, dtype=F64) if atoms == "dct" else wavelet(L, name=atoms, dtype=F64)
-            x, h = frames(rng, recording, count, L), smooth_gains(rng, B, count)
+            x, h = (
+                frames(rng, recording, count, L),
+                smooth_gains(B, count, seed=int(rng.integers(2**31))),
+            )
             given = {"y": h @ B.T * x, "B": B, "C": C}
             yield Trial(f"{name}, {atoms}", given, h, x @ C)
             yield Trial(
@@ -88,7 +82,7 @@ def behind_a_matrix(folder: Path, half: int, count: int, L: int = 160) -> Iterat
     A, atoms = gaussian(L, 256, seed=half, dtype=F64), wavelet(256, name="db4", dtype=F64)
     x, h = (
         frames(rng, recordings(folder, half)["ECG"], 4 * count, 256),
-        smooth_gains(rng, B, 4 * count),
+        smooth_gains(B, 4 * count, seed=int(rng.integers(2**31))),
     )
     given = {"y": h @ B.T * (x @ A.T), "B": B, "C": A @ atoms}
     yield Trial("no priors", given, h, x @ atoms)
@@ -133,7 +127,7 @@ def faults(_: Path, half: int, count: int) -> Iterator[Trial]:
     def trial(
         name: str, B: Tensor, C: Tensor, m: Tensor, spoil: Callable[[Tensor], Tensor]
     ) -> Trial:
-        h = smooth_gains(rng, B, count)
+        h = smooth_gains(B, count, seed=int(rng.integers(2**31)))
         return Trial(name, {"y": spoil(h @ B.T * (m @ C.T)), "B": B, "C": C}, h, m)
 
     def rms(y: Tensor) -> Tensor:

@@ -11,9 +11,7 @@ model:
     lr: 0.03
     search_layers: 90
     search: # the best of a random search on other seeds, with circular convolutions among them
-      snap: 0.76
-      h: [1.29, 0.17, 1.0, 0.62, 0.01, 0.98]
-      m: [0.9, 1.53, 1.0, 0.62, 0.6, 0.79]
+      - {snap: 0.76, h: [1.29, 0.17, 1.0, 0.62, 0.01, 0.98], m: [0.9, 1.53, 1.0, 0.62, 0.6, 0.79]}
 data:
   class_path: train.portable.PortableData
   init_args:

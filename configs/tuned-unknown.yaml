@@ -11,13 +11,12 @@ model:
     lr: 0.03
     search_layers: 100
     search: # the best of a random search on other seeds; a low relaxation matters most
-      snap: 0.69
-      h: [1.07, 0.88, 1.0, 0.4, 0.28, 0.94]
-      m: [1.07, 0.88, 1.0, 0.4, 0.28, 0.94]
+      - {snap: 0.79, h: [1.12, 0.56, 1.0, 0.2, 0.125, 0.947], m: [1.12, 0.56, 1.0, 0.2, 0.125, 0.947]}
+      - {snap: 0.84, h: [1.1, 1.0, 1.0, 0.5, 0.31, 0.952], m: [1.1, 1.0, 1.0, 0.5, 0.31, 0.952]}
 data:
   class_path: train.portable.PortableData
   init_args:
-    difficulty: [1.5, 3.5]
+    difficulty: [1.8, 6.0]
     complex_share: 0.3
     batch_size: 24
     batches_per_epoch: 100

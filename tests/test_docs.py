@@ -124,3 +124,25 @@ def test_fine_tuning_through_a_classifier_changes_the_layer(workspace, monkeypat
 def test_the_shadow_leaves_the_page(workspace, monkeypatch, capsys):
     run("docs/examples/shadow.py", monkeypatch)
     assert float(capsys.readouterr().out.split()[-1]) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("name", "pattern"),
+    [
+        ("sinogram", r"trusted: True.*off by 2\.\d%, and are by (0\.\d|1\.[0-4])%"),
+        ("spectrum", r"off by 0\.[0-4]"),
+        ("channel", "trusted: True; 0 of"),
+        ("antennas", r"trusted: True.*off by 0\.\d"),
+        ("channels", r"trusted: True.*off by \de-1\d"),
+    ],
+)
+def test_the_examples_find_their_own_signals(name, pattern, workspace, monkeypatch, capsys):
+    run(f"docs/examples/{name}.py", monkeypatch)
+    assert re.search(pattern, capsys.readouterr().out, re.DOTALL)
+    assert (workspace / f"{name}.png").exists()
+
+
+def test_the_tutorial_learns(workspace, monkeypatch, capsys):
+    run("docs/examples/learned_prior.py", monkeypatch, "--steps=30")
+    before, after = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))
+    assert after < 0.7 * before

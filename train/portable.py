@@ -40,8 +40,9 @@ class PortableTask(Task):
         compile: Compile one step for all layers.
         signs: "unknown" to learn a schedule that needs none.
         norm: "l2" to learn one for dense h and m.
-        search: What every layer starts from, and the first `search_layers` keep: `snap`, and for
-            `h` and `m` a list of rho_u, rho_v, weight, relaxation, focus and memory.
+        search: Values that the first `search_layers` run through in turn, and keep. The rest start
+            from the last. Each has `snap`, and for `h` and `m` a list of rho_u, rho_v, weight,
+            relaxation, focus and memory.
         search_layers: While the layers search for the signs their course is chaotic, and a gradient
             would only teach them to settle early, on a wrong pair.
     """
@@ -59,7 +60,7 @@ class PortableTask(Task):
         compile: bool = False,
         signs: str = "known",
         norm: str = "l1",
-        search: dict[str, Any] | None = None,
+        search: list[dict[str, Any]] | None = None,
         search_layers: int = 0,
     ) -> None:
         super().__init__(compile)
@@ -106,11 +107,17 @@ class PortableTask(Task):
 
 
 @torch.no_grad()
-def _hold(net: Any, search: dict[str, Any], count: int) -> None:
-    values = torch.tensor([search["h"], search["m"]])
-    net.schedule.splits[:] = values[:, :4].log()
-    snap, focus, memory = torch.tensor([search["snap"]]), values[:, 4], values[:, 5]
-    net.schedule.tightening[:] = torch.cat([snap.logit(), focus.log(), memory.logit()])
+def _hold(net: Any, search: list[dict[str, Any]], count: int) -> None:
+    values = torch.tensor([[one["h"], one["m"]] for one in search])
+    snap, focus, memory = (
+        torch.tensor([[one["snap"]] for one in search]),
+        values[..., 4],
+        values[..., 5],
+    )
+    place = (torch.arange(net.num_layers) / max(1, count)).clamp(max=1) * (len(search) - 1)
+    shares = (1 - (place[:, None] - torch.arange(len(search))).abs()).relu()
+    net.schedule.splits[:] = torch.tensordot(shares, values[..., :4].log(), 1)
+    net.schedule.tightening[:] = shares @ torch.cat([snap.logit(), focus.log(), memory.logit()], -1)
     for table in net.schedule.parameters():
         table.register_hook(lambda grad: torch.cat([torch.zeros_like(grad[:count]), grad[count:]]))
 

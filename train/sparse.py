@@ -36,7 +36,7 @@ class SparseTask(Task):
         lr: The learning rate.
         tighten: Learn to leave the convex program; see `BranchHull`.
         rescale: Suit any scale of the dictionaries; null means: if `tighten`.
-        compile: Compile the training step. Checkpoints are the same either way.
+        compile: Compile one step for all layers. Checkpoints are the same either way.
     """
 
     net: BranchHull
@@ -77,6 +77,7 @@ class SparseTask(Task):
             tighten=tighten,
             rescale=rescale,
             checkpoint=checkpoint,
+            compile=compile,
         )
 
     def parameter_groups(self) -> list[dict[str, Any]]:
@@ -86,7 +87,7 @@ class SparseTask(Task):
         return decibels(self.net(batch.y, batch.t), batch).mean()
 
     def training_step(self, batch: SparseProblems) -> Tensor:
-        loss = self.run(type(self).loss, self, batch)
+        loss = self.loss(batch)
         self.log("train_db", loss, prog_bar=True, batch_size=len(batch.y))
         return above_floor(loss)
 

@@ -8,6 +8,7 @@ from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from train.resuming import Place
+from train.stopping import leave_sigterm_to_the_trainer
 
 # Seeds below this are never used in training or validation: they are left for benchmarks.
 _FIRST_VALIDATION_SEED = 2**32
@@ -88,4 +89,10 @@ class Stream(LightningDataModule):
     ) -> DataLoader[Any]:
         ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         batches, seeds = Batches(self.drawer(training=training)), Seeds(first, count, *ranks, place)
-        return DataLoader(batches, batch_size=None, sampler=seeds, num_workers=self.num_workers)
+        return DataLoader(
+            batches,
+            batch_size=None,
+            sampler=seeds,
+            num_workers=self.num_workers,
+            worker_init_fn=leave_sigterm_to_the_trainer,
+        )

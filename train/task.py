@@ -1,4 +1,4 @@
-"""What training a sparse network and training a shading layer have in common."""
+"""What every task has in common."""
 
 import functools
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from torchbh import BranchHull, PageCorrection, ShadingCorrection
 from train.export import CHECKPOINT_KEY
 from train.optimiser import AdamWithMuon
 from train.resuming import reopen_epoch
+from train.stopping import SaveOnSigterm
 from train.stream import Stream
 
 WARM_UP_STEPS = 30
@@ -55,12 +56,13 @@ class Task(LightningModule):
         return [optimiser], [{"scheduler": schedule, "interval": "step"}]
 
     def configure_callbacks(self) -> list[Callback]:
-        """`last.ckpt` after every epoch, unless the config checkpoints in its own way."""
-        own = self.trainer.checkpoint_callback
+        """`last.ckpt` after every epoch, unless the config checkpoints in its own way; and
+        on SIGTERM, unless it turns checkpoints off."""
+        own, callbacks = self.trainer.checkpoint_callback, [SaveOnSigterm()]
         if not isinstance(own, ModelCheckpoint) or own.dirpath or own.filename or own.monitor:
-            return []
+            return [*callbacks] if own else []
         root = self.trainer.default_root_dir
-        return [ModelCheckpoint(root, filename="last", enable_version_counter=False)]
+        return [*callbacks, ModelCheckpoint(root, filename="last", enable_version_counter=False)]
 
     def setup(self, stage: str) -> None:
         if stage == "fit" and self.trainer.precision == "16-true":
@@ -110,11 +112,13 @@ def compiled(function: Callable[..., Any], *, dynamic: bool = False) -> Callable
     return limit(torch.compile(function, dynamic=dynamic))
 
 
-def guided_groups(net: torch.nn.Module, lr: float, guide_lr: float) -> list[dict[str, Any]]:
+def guided_groups(
+    net: torch.nn.Module, lr: float, guide_lr: float, guide: str = ".guide."
+) -> list[dict[str, Any]]:
     """The ADMM parameters, the guide's hidden kernels, and the rest of the guide."""
     admm, hidden, rest = [], [], []
     for name, weight in net.named_parameters():
-        if ".guide." not in name:
+        if guide not in name:
             admm.append(weight)
         elif weight.ndim > 1 and ".head." not in name:
             hidden.append(weight)

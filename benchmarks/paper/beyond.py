@@ -18,6 +18,7 @@ from torchbh.synthetic import recovery_error
 
 METHODS = {  # the error that counts as recovered, and the colour
     "recover": (1e-10, "magenta"),
+    "recover with no signs": (1e-8, "cyan"),
     "BranchHull.tuned": (1e-3, "limegreen"),
     "The convex optimum": (1e-10, "dodgerblue"),
     "Sparse power factorisation": (1e-3, "orange"),
@@ -55,7 +56,7 @@ def sparse_power_factorisation(y: Tensor, B: Tensor, C: Tensor, S: int) -> tuple
 def main() -> None:
     arguments = common.parser(__doc__).parse_args()
     Ls, Ns = grid(quick=arguments.quick)
-    counts, misled = np.zeros((len(METHODS), len(Ns), len(Ls)), int), 0
+    counts, misled = np.zeros((len(METHODS), len(Ns), len(Ls)), int), np.zeros(2, int)
     warnings.simplefilter("ignore", torchbh.ConvergenceWarning)
     for (row, N), (column, L) in tqdm(list(itertools.product(enumerate(Ns), enumerate(Ls)))):
         B, C, truth = common.fresh_problems(L, N, N // 20, TRIALS, arguments.device)
@@ -63,13 +64,25 @@ def main() -> None:
         exact = torchbh.solve(truth.y, B, C, truth.t)
         rival = sparse_power_factorisation(truth.y.cpu(), B.cpu(), C.cpu(), N // 20)
         fit = torchbh.recover(truth.y, B, C, truth.t)
+        blind = torchbh.recover(truth.y, B, C, "unknown")
         errors = [
             recovery_error(h.cpu(), m.cpu(), truth.h.cpu(), truth.m.cpu())
-            for h, m in [(fit.h, fit.m), (tuned.h, tuned.m), (exact.h, exact.m), rival]
+            for h, m in [
+                (fit.h, fit.m),
+                (blind.h, blind.m),
+                (tuned.h, tuned.m),
+                (exact.h, exact.m),
+                rival,
+            ]
         ]
         for method, (close, _) in enumerate(METHODS.values()):
-            counts[method, row, column] = (errors[method] < close).sum()
-        misled += int((fit.trusted.cpu() & (errors[0] > 1e-6)).sum())
+            counts[method, row, column] = (
+                (errors[method] < close) & (blind.trusted.cpu() | (method != 1))
+            ).sum()
+        misled += [
+            int((v.trusted.cpu() & (e > 1e-6)).sum())
+            for v, e in zip((fit, blind), errors, strict=False)
+        ]
 
     figure = Figure(figsize=(6.4, 4.6), layout="constrained")
     axes = figure.subplots()
@@ -84,7 +97,7 @@ def main() -> None:
     figure.colorbar(mesh, label="share that recover finds to 1e-10")
     figure.savefig(path := arguments.output / "beyond.png", dpi=110)
     print(table(list(METHODS), [counts.sum((1, 2))]))
-    print(f"of {counts[0].size * TRIALS}; {misled} trusted and wrong; wrote {path}")
+    print(f"of {counts[0].size * TRIALS}; trusted and wrong: {misled}; wrote {path}")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from torchbh import ConvergenceWarning, recover
 from torchbh.dictionaries import dct, gaussian, wavelet
 from torchbh.operators import DCT2, BlockDiagonal, Identity, Repeated
 from torchbh.priors import Dense, Sparse
-from torchbh.synthetic import recovery_error
+from torchbh.synthetic import recovery_error, smooth_gains
 
 F64 = torch.float64
 
@@ -54,7 +54,7 @@ def test_rounded_data_are_trusted():
 
 def test_one_frame_cannot_give_a_smooth_gain():
     B, C = dct(128, 4, dtype=F64), wavelet(128, name="db4", dtype=F64)
-    h = signals.smooth_gains(np.random.default_rng(0), B, 3)
+    h = smooth_gains(B, 3)
     with pytest.warns(ConvergenceWarning, match="only another signal.*prior.*snapshots.*train"):
         assert not recover(h @ B.T * heartbeats(3, 128), B, C).trusted.any()
 
@@ -63,7 +63,7 @@ def test_a_compressible_signal_behind_a_random_matrix_is_trusted():
     B, atoms = dct(160, 6, dtype=F64), wavelet(256, name="db4", dtype=F64)
     A, h, x = (
         gaussian(160, 256, seed=0, dtype=F64),
-        signals.smooth_gains(np.random.default_rng(0), B, 6),
+        smooth_gains(B, 6),
         heartbeats(6),
     )
     fit = quietly(h @ B.T * (x @ A.T), B, A @ atoms, priors=(Dense(), Sparse()))
@@ -82,7 +82,7 @@ def test_clipped_values_are_left_out_and_named():
 def test_an_offset_does_not_pass_for_a_signal():
     C = dct(100, 100, dtype=F64)
     h, m = (
-        signals.smooth_gains(np.random.default_rng(0), C[:, :4], 3),
+        smooth_gains(C[:, :4], 3),
         problems(N=100, count=3)[2].m,
     )
     with pytest.warns(ConvergenceWarning):

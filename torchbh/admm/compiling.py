@@ -1,6 +1,7 @@
 """One compiled step for every layer of every network. Compiling a whole network takes minutes."""
 
 import functools
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -34,9 +35,16 @@ def compiled_step(
             one._replace(alpha=one.alpha.requires_grad_(), beta=one.beta.requires_grad_())
             for one in starts
         )
-    return state, _compiled()
+    return state, compiled()
 
 
 @functools.cache
-def _compiled() -> Callable[..., State]:
-    return torch._dynamo.config.patch(recompile_limit=VERSIONS)(torch.compile(step))
+def compiled() -> Callable[..., State]:
+    traced = torch._dynamo.config.patch(recompile_limit=VERSIONS)(torch.compile(step))
+
+    def quietly(*arguments: object) -> State:
+        with warnings.catch_warnings():  # Dynamo's look at its inputs would raise under -W error
+            warnings.filterwarnings("ignore", "The .grad attribute of a Tensor that is not a leaf")
+            return traced(*arguments)
+
+    return quietly

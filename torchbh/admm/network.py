@@ -11,7 +11,7 @@ from torchbh.admm import guess, inputs, shipped, terms
 from torchbh.admm.compiling import compiled_step
 from torchbh.admm.linear import IDENTITY, Eigenbasis, Grams, column_length, grams
 from torchbh.admm.projection import METHODS, phase
-from torchbh.admm.schedule import Layer, Schedule, paper_settings, unroll
+from torchbh.admm.schedule import Layer, Schedule, for_lengths, paper_settings, unroll
 from torchbh.admm.step import Program, State, objective, step
 from torchbh.admm.stored import StoredFactor
 from torchbh.admm.terms import Priors, Scales, Term
@@ -249,17 +249,16 @@ class BranchHull(legacy.Unpickled, nn.Module):
             if lam is not None and not (terms.is_standard(priors) and _degrees(priors) == (1, 1)):
                 lam = lam * scales.m / scales.worth
             base = paper_settings(self.rho, None if lam is None else lam * C)
+            base = for_lengths(base, B / P, C) if self.rescale else base
             layers = [Layer(base)] * depth
             if self.schedule is not None:
-                layers = self.schedule(base, y, depth)
-            if self.rescale:
-                layers = [layer.for_lengths(B / P, C) for layer in layers]
+                layers = self.schedule(base, y, depth, C)
             if self.signs == "unknown":
                 signs = phase(signs, 1.0) if t is not None else self._first_signs(y / size)
             program = Program.of(
                 *(y / size, signs, maps, self._usable_factors(y)),
                 slack=self.lam is not None,
-                terms=scales.terms(priors),
+                terms=self._terms(scales, y),
                 known=self.signs == "known",
                 projection=self.projection,
             )
@@ -285,6 +284,17 @@ class BranchHull(legacy.Unpickled, nn.Module):
 
     def _priors(self) -> Priors:
         return terms.NORMS[self.norm] if self.priors is None else (self.priors[0], self.priors[1])
+
+    def _terms(self, scales: Scales, y: Tensor) -> tuple[Term, Term]:
+        """Beside a centre, the balance of the two costs hangs on the scale of y. Layers that have
+        left the convex program anyway keep the balance that they have at a magnitude of 1."""
+        priors = self._priors()
+        pair, tightened = scales.terms(priors), getattr(self.schedule, "tightening", None)
+        if tightened is None and not any(isinstance(prior, Learned) for prior in priors):
+            return pair
+        worth = Scales.of(priors, torch.ones_like(scales.h), y.shape[-1]).worth
+        of_h, of_m = (v._replace(worth=worth) if terms.is_centred(v.prior) else v for v in pair)
+        return of_h, of_m
 
     def _first_signs(self, y: Tensor) -> Tensor:
         of_h, of_m = _degrees(self._priors())

@@ -20,17 +20,6 @@ class Layer(NamedTuple):
     settings: tuple[Setting, ...]
     tightening: Tightening | None = None
 
-    def for_lengths(self, w: Scalar, x: Scalar) -> "Layer":
-        """The same layer, where units of `P h` and m give w and x of these sizes, not of 1."""
-        (h, m, *slack), tightening = self
-        settings = [h._replace(rho_u=h.rho_u / w**2), m._replace(rho_u=m.rho_u / x**2)]
-        for xi in slack:
-            settings.append(Setting(xi.rho_u / x**2, xi.rho_v / x**2, xi.weight / x, xi.relaxation))
-            if tightening is not None:
-                focus = tightening.focus
-                tightening = tightening._replace(focus=(*focus[:2], focus[2] / x))
-        return Layer(tuple(settings), tightening)
-
 
 class Schedule(Unpickled, nn.Module):
     """Per-layer multiples of rho and lam, stored as logarithms so that they stay positive.
@@ -59,8 +48,11 @@ class Schedule(Unpickled, nn.Module):
         )
         self.mix = nn.Parameter(torch.ones(num_layers)) if learned else None
 
-    def forward(self, base: tuple[Setting, ...], like: Tensor, depth: int) -> list[Layer]:
-        """The first `depth` layers, given the fixed network's settings."""
+    def forward(
+        self, base: tuple[Setting, ...], like: Tensor, depth: int, length: Scalar = 1.0
+    ) -> list[Layer]:
+        """The first `depth` layers, given the fixed network's settings, and the length of C's
+        columns that they were made for."""
         like = like.real
         rho = self.log_rho.to(like.dtype)
         zero = torch.zeros_like(rho)
@@ -77,7 +69,9 @@ class Schedule(Unpickled, nn.Module):
         table = table.clamp(-_LOG_LIMIT, _LOG_LIMIT)
         extra = None if self.tightening is None else self.tightening.to(like.dtype)
         mix = zero + 1 if self.mix is None else self.mix.to(like.dtype)
-        layers = _layers(base, table[:depth], mix[:depth], None if extra is None else extra[:depth])
+        layers = _layers(
+            base, table[:depth], mix[:depth], None if extra is None else extra[:depth], length
+        )
         if depth <= len(table):
             return layers
 
@@ -87,27 +81,36 @@ class Schedule(Unpickled, nn.Module):
         relaxation = mean[..., 3:].mean(1, keepdim=True).clamp(max=math.log(_STABLE_RELAXATION))
         mean = torch.cat([mean[..., :3], relaxation.expand(1, len(base), 1)], -1)
         extra = None if extra is None else extra[late].mean(0, keepdim=True)
-        tail = _layers(base, mean, mix[late].mean(0, keepdim=True), extra)
+        tail = _layers(base, mean, mix[late].mean(0, keepdim=True), extra, length)
         return layers + tail * (depth - len(table))
 
 
 def _layers(
-    base: tuple[Setting, ...], logs: Tensor, mix: Tensor, tightening: Tensor | None
+    base: tuple[Setting, ...], logs: Tensor, mix: Tensor, tightening: Tensor | None, length: Scalar
 ) -> list[Layer]:
-    factors = iter(logs.exp().flatten().unbind())
+    """Each of a block's values is multiplied out for all layers at once."""
+
+    def column(value: Scalar, factors: Tensor) -> tuple[Tensor, ...]:
+        dims = value.ndim if isinstance(value, Tensor) else 0
+        return (value * factors.view(-1, *[1] * dims)).unbind()
+
+    factors, shares = logs.exp().permute(1, 2, 0), mix.unbind()
+    columns = [
+        [column(one[k], own[k]) for k in range(4)] for one, own in zip(base, factors, strict=True)
+    ]
     settings = [
-        tuple(Setting(*([v * next(factors) for v in one[:4]] + [share])) for one in base)
-        for share in mix.unbind()
+        tuple(Setting(a[i], b[i], c[i], d[i], shares[i]) for a, b, c, d in columns)
+        for i in range(len(logs))
     ]
     if tightening is None:
         return [Layer(one) for one in settings]
     snap, focus, memory = tightening.split([1, len(base), len(base)], -1)
-    rows = zip(
-        snap[:, 0].sigmoid(), focus.clamp(max=_LOG_LIMIT).exp(), memory.sigmoid(), strict=True
-    )
+    focus, snaps = focus.clamp(max=_LOG_LIMIT).exp().T, snap[:, 0].sigmoid().unbind()
+    foci = [column(unit, own) for unit, own in zip((1.0, 1.0, 1 / length), focus, strict=False)]
+    memories = [own.unbind() for own in memory.sigmoid().T]
     return [
-        Layer(one, Tightening(snap, focus.unbind(), memory.unbind()))
-        for one, (snap, focus, memory) in zip(settings, rows, strict=True)
+        Layer(one, Tightening(snaps[i], tuple(v[i] for v in foci), tuple(v[i] for v in memories)))
+        for i, one in enumerate(settings)
     ]
 
 
@@ -122,6 +125,13 @@ def paper_settings(rho: float, lam: Scalar | None) -> tuple[Setting, ...]:
     """Every penalty is rho, but the paper thresholds `lam xi`, which makes that one rho lam^2."""
     plain = Setting(rho, rho)
     return (plain, plain) if lam is None else (plain, plain, Setting(rho, rho * lam**2, lam))
+
+
+def for_lengths(base: tuple[Setting, ...], w: Scalar, x: Scalar) -> tuple[Setting, ...]:
+    """The same settings, where units of `P h` and m give w and x of these sizes, not of 1."""
+    h, m, *slack = base
+    settings = [h._replace(rho_u=h.rho_u / w**2), m._replace(rho_u=m.rho_u / x**2)]
+    return (*settings, *(Setting(xi.rho_u / x**2, xi.rho_v / x**2, xi.weight / x) for xi in slack))
 
 
 def unroll(

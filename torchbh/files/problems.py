@@ -60,6 +60,20 @@ def read_dictionaries(path: Path) -> dict[str, Tensor]:
     return {k: A if isinstance(A, Tensor) else torch.tensor(A.toarray()) for k, A in arrays.items()}
 
 
+def read_matrix(path: Path) -> Tensor:
+    """The one real matrix in a .npy file."""
+    with path.open("rb") as file:
+        try:
+            array = np.lib.format.read_array(file, allow_pickle=False)
+        except (EOFError, ValueError) as error:
+            raise ValueError(f"cannot read {path} as a .npy file: {error}") from error
+    if array.ndim != 2 or array.dtype.kind not in "buif" or not np.isfinite(array).all():
+        raise ValueError(
+            f"{path} must hold one finite real matrix, got {array.dtype} {array.shape}"
+        )
+    return _converted("B", array)
+
+
 def write_result(path: Path, solution: Solution, *, in_columns: bool) -> None:
     names = np.array([status.name for status in Status])
     _write(path, solution, _RESULTS, in_columns, status_names=names, format_version=RESULT_VERSION)

@@ -88,9 +88,9 @@ def could_swap(fit: Fit) -> Tensor:
     return in_both & ~(of_w > (of_x + CLEARLY * count).maximum(TOLD * count))
 
 
-def repetition(problems: Problems) -> Tensor:
-    """How many snapshots each one resembles, itself among them: a sum of squared correlations."""
+def likeness(problems: Problems) -> Tensor:
+    """The mean squared correlation between two snapshots."""
     Y = problems.by_snapshot(problems.y)
     unit = Y / (squares(Y).sum(-1, keepdim=True) + 1e-300).sqrt()
     gram = unit.mH @ unit if Y.shape[1] > Y.shape[2] else unit @ unit.mH
-    return squares(gram).sum((1, 2)) / Y.shape[1]
+    return (squares(gram).sum((1, 2)) / Y.shape[1] - 1) / (Y.shape[1] - 1)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchbh.admm.linear import squares
 from torchbh.operators import conjugate_gradients
-from torchbh.recovery.ambiguity import repetition
+from torchbh.recovery.ambiguity import likeness
 from torchbh.recovery.doubts import Doubt
 from torchbh.recovery.problem import Problems
 from torchbh.recovery.scaling import to_centre
@@ -64,7 +64,8 @@ def estimate(problems: Problems) -> Estimate:
     counted, h = weights > 0, centre
     # Snapshots that look alike, as neighbouring angles do, repeat one another's faults. At the
     # least they count as the root of their number.
-    worth = 1 / repetition(problems).clamp(1, problems.snapshots**0.5)[:, None]
+    count = problems.snapshots
+    worth = 1 / (1 + (count - 1) * likeness(problems)).clamp(1, count**0.5)[:, None]
     shape = (1 / torch.where(counted, weights, 1)) @ squares(A).T / squares(A).sum(-1)
     missing, x = not counted.all(), _filled_roughly(Y / _gain(B, h), counted)
     for number in range(STEPS):

@@ -26,7 +26,7 @@ from torchbh.recovery.support import on_grid, with_spreads
 from torchbh.recovery.verdict import Verdict
 
 FACTORS, STEPS_FOR_EACH = 10, 5
-FIRST_FLOOR, CHOICES = 0.1, 2
+CHOICES = 3  # of the noise's shape, each after steps under the last
 STILL = 1e-12  # a relative move at which z has arrived
 NUDGE, DIED_AWAY = 1e-5, 1e-7  # a change of y, and the share of its effect that may stay unseen
 MOST_STEPS = 300
@@ -42,9 +42,9 @@ def finished(problems: Problems, best: Verdict) -> Verdict:
 
 
 def _at_fixed_point(problems: Problems, best: Verdict) -> Verdict:
-    """Two shapes of the noise may be about as likely. The choice is made afresh, from one first
-    shape, so that it does not hang on the path that the search took."""
-    z, now = best.z, best._replace(floor=torch.full_like(best.floor, FIRST_FLOOR))
+    """Two shapes of the noise may be about as likely. The choice is made afresh, from added
+    noise, so that it does not hang on the path that the search took."""
+    z, now = best.z, best._replace(floor=noise.added(problems))
     for _ in range(CHOICES):
         z, fit, _moving = _steps(problems, z, now)
         w, x = problems.signals(z)

@@ -7,29 +7,36 @@ from torchbh.exact.problem import put, take
 from torchbh.plumbing.devices import chunk_bytes, require_memory
 from torchbh.plumbing.progress import Progress
 from torchbh.recovery import compressible, starts
+from torchbh.recovery.ambiguity import likeness
 from torchbh.recovery.doubts import Doubt
 from torchbh.recovery.noise import EXACT
 from torchbh.recovery.problem import Problems
 from torchbh.recovery.support import FULLEST, refined
-from torchbh.recovery.verdict import Verdict, judge
+from torchbh.recovery.verdict import ALIKE, Verdict, judge
 
 FAINT = 3e-4  # noise this faint may be an exact fit that was not reached, so the search goes on
 REPEATS, SOUND = 2, 0.1  # so many more starts that end in one fit, with less noise, end the search
 TRUST_IS_WORTH = 5.0  # nats: of two fits that describe y about as briefly, the trusted one is taken
 ARRAYS = 6  # of the size of a Jacobian, that a fit holds at once
-SLOWEST_FIT = 2e10  # multiplications for one snapshot's step, times the snapshots
+# Multiplications in one step of a fit, up to which every start is tried, and any.
+QUICK_FIT, SLOWEST_FIT = 3e7, 5e9
 
 
 def search(problems: Problems, finite: Tensor, bar: Progress | None) -> Verdict:
     """A problem leaves once it is settled. Until then it keeps its shortest description."""
     best, waiting = Verdict.none(problems, finite), problems.y.any(-1).nonzero()[:, 0]
+    order = starts.in_order(problems)
     if compressible.applies(problems):
         floats = compressible.ARRAYS * (problems.C.width**2 + problems.y.shape[-1])
         for rows in _chunks(problems, waiting, floats):
             put(best, rows, compressible.judged(problems.select(rows)))
-        if not _is_affordable(problems):
+        # The snapshots may yet be exactly sparse, but to find out takes far longer.
+        rows_each, N = problems.C.matrices.shape[-2:]
+        work = problems.y.shape[-1] * rows_each * (N + problems.K)
+        if work > QUICK_FIT:
+            order, waiting = starts.FEW, waiting[likeness(problems)[waiting] < ALIKE]
+        if work > SLOWEST_FIT or not len(waiting):
             return best
-    order = starts.in_order(problems)
     for rows in _chunks(problems, waiting, ARRAYS * _floats(problems)):
         last, repeats = rows[-1:], torch.zeros_like(best.doubt)
         for start in order:
@@ -50,12 +57,6 @@ def _chunks(problems: Problems, rows: Tensor, floats: int) -> list[Tensor]:
     remedy = "use fewer, cut them into snapshots with operators.BlockDiagonal, or use solve"
     require_memory(needed, device, f"recover, on {problems.y.shape[-1]:,} measurements,", remedy)
     return list(rows.split(max(1, chunk_bytes(device) // needed))) if len(rows) else []
-
-
-def _is_affordable(problems: Problems) -> bool:
-    """Whether a search for the support takes minutes at the most."""
-    rows, N = problems.C.matrices.shape[-2:]
-    return problems.y.shape[-1] * min(rows, N) * (N + problems.K) < SLOWEST_FIT
 
 
 def _attempt(

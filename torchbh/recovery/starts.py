@@ -123,6 +123,9 @@ def best_so_far(_: Problems, z: Tensor) -> Tensor:
     return z
 
 
+FEW = [Start(best_so_far, BRIEF), Start(with_slack, BRIEF)]  # where each takes long
+
+
 def _signs(problems: Problems) -> Tensor:
     assert problems.t is not None
     weights = problems.weights

@@ -21,7 +21,7 @@ from torchbh.recovery.problem import ZERO, Problems
 
 MOST_NOISE, MOST_OUTLIERS, MOST_ERROR = 0.3, 0.25, 0.3
 NOISE_FOR_EACH = 0.017  # measurement per entry: with few, a wrong pair fits that well too
-ONE_SIDED = 2.0  # times as much, if only one factor has entries to choose
+ONE_SIDED = 2.0  # times as much, if at most one factor has entries to choose
 FRAILEST, FAINTEST = 0.15, 1e-6  # the error allowed on unit columns, at no less than that noise
 CROWDED = 6  # measurements for each entry: with fewer, missed entries pass for noise more easily
 FAINT, MANY_FAINT = 10, 4  # so many entries, under so many standard errors, suggest fainter ones
@@ -222,7 +222,7 @@ def nothing_fits(found: Findings) -> Tensor:
 
 def too_noisy(found: Findings) -> Tensor:
     """A wrong pair leaves a residual too, and the more entries it has, the smaller."""
-    for_each = NOISE_FOR_EACH * (ONE_SIDED if sum(found.whole) == 1 else 1)
+    for_each = NOISE_FOR_EACH * (ONE_SIDED if any(found.whole) else 1)
     return ~(found.level <= for_each * found.rows / found.entries)
 
 
@@ -259,9 +259,8 @@ def gain_is_another_signal(found: Findings) -> Tensor:
     a change of gain, that is the true one only if the signal is truly sparse: with no tail, under
     slight white noise, and in snapshots that differ. The covariance does not show this."""
     suspect = found.has_tail | ~found.is_white | (found.error > LINEAR)
-    if (count := found.problems.snapshots) > 1:
-        likeness = (ambiguity.repetition(found.problems) - 1) / (count - 1)
-        suspect |= likeness > torch.where(found.exact, SAME, ALIKE)
+    if found.problems.snapshots > 1:
+        suspect |= ambiguity.likeness(found.problems) > torch.where(found.exact, SAME, ALIKE)
     if len(rows := suspect.nonzero()[:, 0]):
         fit = Fit(
             found.problems.select(rows),

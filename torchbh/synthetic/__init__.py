@@ -2,6 +2,7 @@
 
 from torchbh.synthetic.lighting import field_error, shaded_scenes
 from torchbh.synthetic.shadows import shaded_pages
+from torchbh.synthetic.signals import smooth_gains
 from torchbh.synthetic.sparse import calibration_problems, recovery_error, sparse_problems
 
 __all__ = [
@@ -10,5 +11,6 @@ __all__ = [
     "recovery_error",
     "shaded_pages",
     "shaded_scenes",
+    "smooth_gains",
     "sparse_problems",
 ]

@@ -43,7 +43,7 @@ def sparse_problems(
         raise ValueError(f"sparsity must not exceed the widths of B and C, got {sparsity}")
     if not 0 <= flipped <= 1:
         raise ValueError(f"flipped must be a share between 0 and 1, got {flipped}")
-    draw = _Draws(count, seed, B, C)
+    draw = Draws(count, seed, B, C)
     h, m = (draw.sparse(A.shape[-1], sparsity) for A in (B, C))
     if values == "signs":
         h, m = h.sgn(), m.sgn()
@@ -75,7 +75,7 @@ def calibration_problems(
         noise: As for `sparse_problems`.
     """
     checks.choice("signs", signs, ("known", "unknown"))
-    draw, (sensors, N) = _Draws(count, seed, atoms), atoms.shape
+    draw, (sensors, N) = Draws(count, seed, atoms), atoms.shape
     m = torch.stack(
         [draw.sparse(N, sparsity) for _ in range(checks.count("snapshots", snapshots))], 1
     )
@@ -85,7 +85,7 @@ def calibration_problems(
     return SparseProblems(y, h.sgn().tile(snapshots), *_balanced(h, m.flatten(1)))
 
 
-class _Draws:
+class Draws:
     """Made on the host, so that a seed gives the same problems on every device."""
 
     def __init__(self, count: int, seed: int, *like: Tensor) -> None:
