@@ -58,13 +58,17 @@ def main() -> None:
     Ls, Ns = grid(quick=arguments.quick)
     counts, misled = np.zeros((len(METHODS), len(Ns), len(Ls)), int), np.zeros(2, int)
     warnings.simplefilter("ignore", torchbh.ConvergenceWarning)
-    for (row, N), (column, L) in tqdm(list(itertools.product(enumerate(Ns), enumerate(Ls)))):
+    for (row, N), (column, L) in tqdm(
+        list(itertools.product(enumerate(Ns), list(enumerate(Ls))[::-1]))
+    ):
         B, C, truth = common.fresh_problems(L, N, N // 20, TRIALS, arguments.device)
         tuned = torchbh.BranchHull.tuned(B, C)(truth.y, truth.t)
         exact = torchbh.solve(truth.y, B, C, truth.t)
         rival = sparse_power_factorisation(truth.y.cpu(), B.cpu(), C.cpu(), N // 20)
         fit = torchbh.recover(truth.y, B, C, truth.t)
-        blind = torchbh.recover(truth.y, B, C, "unknown")
+        # A search in vain is slow. Below two sizes where it found nothing, it counts as failed.
+        tried = column + 2 >= len(Ls) or counts[1, row, column + 1 : column + 3].any()
+        blind = torchbh.recover(truth.y * tried, B, C, "unknown")
         errors = [
             recovery_error(h.cpu(), m.cpu(), truth.h.cpu(), truth.m.cpu())
             for h, m in [

@@ -236,13 +236,13 @@ def _nearest_eigenvalue(shift: Tensor, a: Tensor, b: Tensor) -> Tensor:
     inverse = shift.reciprocal()
     square = inverse * inverse
     lead, c1 = 1 - a * inverse, (b * inverse).mul_(square)  # lead is 1 + c3
-    determinant = (lead + c1).addcmul_(square, square, value=-1)
+    determinant = (lead + c1).sub_(square * square)
     v1 = v2 = v3 = torch.ones_like(shift)
     for _ in range(_INVERSE_ITERATIONS):
         k = determinant / (v3 + c1).addcmul_(lead, (v1 + v2).add_(1))
         u1 = 1 - k
-        u2 = u1.addcmul(k, v1, value=-1)
-        v1, v2, v3 = u1, u2, u2.addcmul(k, v2, value=-1)
+        u2 = u1 - k * v1
+        v1, v2, v3 = u1, u2, u2 - k * v2
     return (shift * v3 / v2).clamp_min_(1)
 
 
@@ -250,10 +250,11 @@ def _refine(r: Tensor, a: Tensor, b: Tensor, steps: int) -> Tensor:
     """Newton's method on `r - a + b / r^2 - 1 / r^3`, which cannot overflow for r >= 1."""
     for _ in range(steps):
         u = r.reciprocal()
-        excess, square = b - u, u * u
-        value = (r - a).addcmul_(excess, square)
-        slope = square.mul_(u).mul_(u.sub_(excess, alpha=2)).add_(1)
-        r = r.addcdiv_(value, slope, value=-1).clamp_min_(1)
+        # Dynamo rewrites `value=` and `alpha=` into operations that have no right forward mode.
+        lack, square = u - b, u * u
+        shortfall = (a - r).addcmul_(lack, square)
+        slope = square.mul_(u).mul_(u.add_(lack).add_(lack)).add_(1)
+        r = r.addcdiv_(shortfall, slope).clamp_min_(1)
     return r
 
 
