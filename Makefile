@@ -3,13 +3,21 @@ PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-oldest lint bench
 
 demo: .venv/.base
 	$(BIN)/torchbh demo
 
 test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# What the libraries' versions are most likely to break.
+QUICK := tests/test_versions.py tests/test_weights.py tests/recovery/test_recovery.py \
+	tests/files/test_problem_files.py tests/files/test_image_formats.py \
+	tests/admm/test_unknown_signs.py tests/admm/test_learned.py tests/vision/test_pages.py
+
+test-oldest: .venv-oldest/.done
+	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest --numprocesses auto --maxprocesses 4 $(QUICK)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -34,3 +42,9 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@ .venv/.base
+
+.venv-oldest/.done: pyproject.toml .ci/oldest.py
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) .ci/oldest.py > .venv-oldest/pins.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/pins.txt --editable ".[test]"
+	touch $@

@@ -19,6 +19,7 @@ WAITING = {
     *("_linalg_eigh", "linalg_eigh", "_linalg_svd", "linalg_svd", "linalg_pinv"),
 }
 EAGER = torch.ops.aten
+FREE = {"empty", "empty_like", "empty_strided", "new_empty", "_unsafe_view", "detach_"}  # no kernel
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 PRODUCTS = {"mm": 0, "bmm": 0, "matmul": 0, "convolution": 0, "addmm": 1, "baddbmm": 1}  # factors
 
@@ -52,7 +53,7 @@ class OnDevice(torch.Tensor):
 
 
 class Accelerator(TorchDispatchMode):
-    """Runs each operator on the CPU, and counts operators, host waits and uploads."""
+    """Runs each operator on the CPU, and counts kernel launches, host waits and uploads."""
 
     def __init__(self, float64, tf32):
         super().__init__()
@@ -60,7 +61,7 @@ class Accelerator(TorchDispatchMode):
         self.reset()
 
     def reset(self):
-        self.operators, self.uploads, self.waits = 0, 0, collections.Counter()
+        self.launches, self.uploads, self.waits = 0, 0, collections.Counter()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), function.overloadpacket.__name__
@@ -73,6 +74,7 @@ class Accelerator(TorchDispatchMode):
                 return parts(*args, **kwargs)
 
         there = target is None or target.type == DEVICE.type
+        self.launches += not (function.is_view or name in FREE)
         self._obey(name, args, kwargs, tensors, held, there)
         if target is not None:
             kwargs["device"] = torch.device("cpu")
@@ -101,7 +103,6 @@ class Accelerator(TorchDispatchMode):
         return tree_map(wrap, result)
 
     def _obey(self, name, args, kwargs, tensors, held, there):
-        self.operators += 1
         if name in ("_to_copy", "copy_"):
             source = args[name == "copy_"]
             leaves = not there if name == "_to_copy" else not isinstance(args[0], OnDevice)

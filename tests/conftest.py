@@ -56,3 +56,9 @@ def torchbh(tmp_path, monkeypatch, capsys):
         return code, out, err.splitlines()
 
     return run
+
+
+@pytest.fixture
+def stays_on_device(monkeypatch):
+    """As a large batch does."""
+    monkeypatch.setattr("torchbh.plumbing.host.HOST_EFFORT", 0)

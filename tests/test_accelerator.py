@@ -1,6 +1,7 @@
 """Everything runs on a pretend GPU, gives the CPU's answers, and waits no more than it says."""
 
 import copy
+from functools import partial
 
 import pytest
 import scipy.sparse
@@ -8,6 +9,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
+from benchmarks.exact import launches
 from tests.accelerator import DEVICE, accelerator
 from tests.helpers import Hidden, picture_program, problems, shaded
 from torchbh import (
@@ -17,11 +19,13 @@ from torchbh import (
     VolumeCorrection,
     dictionaries,
     project,
+    recover,
     solve,
     synthetic,
 )
 from torchbh.operators import DCT2, Differences, Identity
 from torchbh.presets import flatten
+from torchbh.priors import Dense, Sparse
 from torchbh.transforms import CorrectShading
 
 IMAGES = torch.from_numpy(shaded(30, 40)).float().permute(2, 0, 1)[None]
@@ -143,9 +147,34 @@ def test_the_solver_and_its_gradient(cuda, case):
     assert_close(*results, rtol=1e-5, atol=1e-6)
 
 
-def test_the_solver_says_that_it_needs_float64():
-    with accelerator(float64=False), pytest.raises(TypeError, match=r"float64.*CPU"):
-        solve(torch.ones(2, device=DEVICE), Identity(2), Identity(2))
+@pytest.mark.parametrize("call", [solve, recover])
+def test_a_small_batch_goes_to_the_host_and_comes_back_with_its_gradient(gpu, call):
+    B, C, data = problems(count=2, noise=0.02, dtype=torch.float32)
+    options, results = {"lam": [0.8, 0.9]} if call is solve else {"differentiable": True}, []
+    for device in ("cpu", DEVICE):
+        y, moved, t = (v.to(device).clone() for v in (data.y, B, data.t))
+        gpu.reset()
+        found = call(y.requires_grad_(), moved.requires_grad_(), C.double().numpy(), t, **options)
+        assert found.h.device == y.device and gpu.launches < 100
+        found.x.square().sum().backward()
+        results.append([v.cpu() for v in (found.h, y.grad, moved.grad)])
+    assert_close(*results, rtol=1e-4, atol=1e-5)
+
+
+def test_without_float64_every_kind_of_problem_gets_the_cpus_answer():
+    y, B, C, P = picture_program(6, 7)
+    y, priors = (100 * y).int(), (Sparse(torch.ones(P.shape[0])), Dense())
+    expected = solve(y, B, C, P=P, priors=priors)
+    with accelerator(float64=False):
+        net = BranchHull(B, C, P, priors=priors).to(DEVICE)
+        first = net.solve(y.to(DEVICE), engine="tensor")
+        found = net.solve(y.to(DEVICE), warm_start=first)
+        assert found.h.device == DEVICE and found.converged.all()
+        assert_close(found.objective.cpu(), expected.objective.float())
+
+
+def test_large_batches_take_few_launches():
+    assert launches.counted(partial(solve, lam=1.0, engine="tensor"), 4, 0.05)[0] < 12_000
 
 
 def test_stacks_and_volumes_give_the_cpus_answers(gpu):

@@ -242,7 +242,9 @@ def like(value: Tensor | complex, other: Tensor) -> Any:
         value.is_complex() if isinstance(value, Tensor) else isinstance(value, complex)
     ):
         raise TypeError("a prior has a complex centre, so y must be complex too")
-    return value.to(other.dtype).to(other.device) if isinstance(value, Tensor) else value
+    if not isinstance(value, Tensor):
+        return value
+    return (value.cpu() if other.is_cpu else value).to(other.dtype).to(other.device)  # as MPS needs
 
 
 def _least(name: str, value: Any) -> float:

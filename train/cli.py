@@ -1,5 +1,8 @@
 """The LightningCLI, with this project's defaults."""
 
+import codecs
+import json
+import locale
 import re
 import sys
 import warnings
@@ -7,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import yaml
 from lightning.pytorch import LightningDataModule
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
@@ -57,7 +61,9 @@ def with_shipped_configs(arguments: list[str]) -> list[str]:
     """A value of `--config` that is no file is the name of a shipped config."""
 
     def find(name: str) -> str:
-        if Path(name).is_file() or not re.fullmatch(r"[\w.-]+", name):
+        if Path(name).is_file():
+            return _readable(name)
+        if not re.fullmatch(r"[\w.-]+", name):
             return name
         if not (path := CONFIGS / f"{name.removesuffix('.yaml')}.yaml").is_file():
             shipped = ", ".join(sorted(path.stem for path in CONFIGS.glob("*.yaml")))
@@ -70,6 +76,15 @@ def with_shipped_configs(arguments: list[str]) -> list[str]:
             word = f"--config={find(word.removeprefix('--config='))}"
         found.append(find(word) if before in ("--config", "-c") else word)
     return found
+
+
+def _readable(name: str) -> str:
+    """Configs are UTF-8, but the parser reads files in the locale's encoding. Where that would go
+    wrong, it gets the config itself, as JSON in ASCII."""
+    text = Path(name).read_text(encoding="utf-8-sig")
+    if text.isascii() or codecs.lookup(locale.getpreferredencoding(False)).name == "utf-8":
+        return name
+    return json.dumps(yaml.safe_load(text))
 
 
 def main(arguments: list[str], program: str) -> None:

@@ -20,7 +20,6 @@ import torchbh
 from benchmarks.peers import Peer, fastest_peer
 from benchmarks.reference import hyperbolas, on_host
 from benchmarks.timing import fastest, hardware, peak_growth, table, typical
-from tests.accelerator import DEVICE, accelerator
 from torchbh.dictionaries import dct, gaussian, polynomial, wavelet
 from torchbh.synthetic import sparse_problems
 
@@ -153,18 +152,6 @@ def first_calls() -> str:
     )
 
 
-def host_waits() -> str:
-    """Of the tensor engine, on the tests' pretend accelerator."""
-    waits = []
-    for noise, lam in ((0, None), (0.05, 1.0)):
-        problem = draw(256, 140, 200, 10, "cpu", noise)
-        with accelerator() as counts:
-            moved = [v.to(DEVICE) for v in problem]
-            torchbh.solve(moved[0], moved[1], moved[2], moved[3], lam=lam)
-        waits.append(counts.waits.total())
-    return f"Host waits: {waits[0]} in the clean batch, {waits[1]} in the noisy one."
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
@@ -183,7 +170,7 @@ def main() -> None:
     print(hardware(device), table(heads, rows), "", sep="\n\n", flush=True)
     for measure in (small_problems, backward, threads):
         print(measure(device), flush=True)
-    print(first_calls(), host_waits(), sep="\n")
+    print(first_calls())
     base, growth = (256, 140, 200, 10), []
     for engine in ("compiled", "tensor")[device != "cpu" :]:
         growth.append(growth_row("Batch, from 256", base, (2560, 140, 200, 10), device, engine))

@@ -220,10 +220,10 @@ def test_an_edit_of_any_source_moves_the_cache(tmp_path, monkeypatch):
     copies = [shutil.copy(source, tmp_path / source.name) for source in loading._SOURCES]
     monkeypatch.setattr(loading, "_SOURCES", copies)
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
-    folders = {loading._folder()}
+    folders = {loading.folder()}
     for source in loading._SOURCES:
         source.write_text(source.read_text() + "#")
-        folders.add(loading._folder())
+        folders.add(loading.folder())
     assert len(folders) == len(copies) + 1
 
 
@@ -232,17 +232,17 @@ def test_a_shared_temporary_folder_is_not_trusted(tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     monkeypatch.setenv("HOME", str(tmp_path / "absent"))
     monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
-    own = loading._folder().parent
+    own = loading.folder().parent
     assert own.parent == tmp_path
     own.chmod(0o777)
-    assert loading._folder() is None
+    assert loading.folder() is None
 
 
 def test_ranks_that_start_together_without_a_home_compile_once(tmp_path):
     """The cache that they find is damaged."""
     solve(torch.ones(2), torch.eye(2), torch.eye(2))
     (own := tmp_path / f"torchbh-{os.getuid()}").mkdir(mode=0o700)
-    for file in shutil.copytree(loading._folder(), own / loading._folder().name).rglob("*.nbc"):
+    for file in shutil.copytree(loading.folder(), own / loading.folder().name).rglob("*.nbc"):
         file.write_bytes(file.read_bytes()[:1000])
     environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
     environment |= {"HOME": str(tmp_path / "absent"), "TMPDIR": str(tmp_path)}

@@ -88,7 +88,7 @@ def test_hopeless_problems_are_not_trusted():
         assert not quietly(y, B, C, priors=priors).trusted.any()
 
 
-def test_masks_and_one_dictionary_for_each_problem_on_the_pretend_gpu():
+def test_masks_and_one_dictionary_for_each_problem_on_the_pretend_gpu(stays_on_device):
     B, C, data = problems(80, count=2, dtype=C128)
     mask = torch.arange(80) > 5
     with accelerator():

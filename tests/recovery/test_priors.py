@@ -177,7 +177,7 @@ def test_gradients_reach_a_prior(kind):
     assert_close(*slope_along(function, [y, 0.03 * ones, ones]), rtol=1e-4, atol=0)
 
 
-def test_snapshots_and_gradients_on_the_pretend_gpu():
+def test_snapshots_and_gradients_on_the_pretend_gpu(stays_on_device):
     data, B, C = array(1, noise=0.01)
     priors = Dense(0.3, centre=1.0), Sparse()
     expected = recover(data.y, B, C, priors=priors).h

@@ -96,7 +96,7 @@ def test_sensors_of_reversed_polarity_are_calibrated():
     assert fit.trusted and np.std(np.log(fit.h.numpy() / (gains * polarity))) < 1e-9
 
 
-def test_on_the_pretend_gpu():
+def test_on_the_pretend_gpu(stays_on_device):
     B, C, data = problems(count=2, flipped=0.03)
     with accelerator():
         fit = recover(*(v.to(DEVICE) for v in (data.y, B, C, data.t)))

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchbh.operators import BlockDiagonal, Fourier, Identity, Linear, Repeated, SparseMatrix
 from torchbh.operators.matrices import Array, linear, tensor
 from torchbh.plumbing import checks
+from torchbh.plumbing.devices import has_float64
 
 
 def dictionaries(B: Any, C: Any, P: Any, *beside: Any) -> tuple[Linear, Linear, Linear]:
@@ -58,6 +59,8 @@ def measurements(
     batch = checks.broadcast("batch shapes", **shapes)
 
     y = given["y"]
+    if not (y.is_floating_point() or has_float64(y.device)):
+        integers_as = torch.float32
     inexact = y.is_floating_point() or y.is_complex()
     is_complex = any(holds_complex(A) for A in maps) or given.get("t", y).is_complex()
     least = torch.complex64 if is_complex else torch.float32

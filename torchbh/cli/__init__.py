@@ -108,6 +108,9 @@ def _parser() -> argparse.ArgumentParser:
         "Recover a sparse pair and correct a shaded picture.",
         "the picture (default torchbh-demo.png)",
     )
+    summary = "Print the versions and the engine, and run each main job on a device and on the CPU."
+    check = commands.add_parser("check", help=summary, description=summary, allow_abbrev=False)
+    check.add_argument("--device", default="cpu", help="cpu (default), cuda, mps, ...")
     commands.add_parser("train", help="Train a network (fit), or write its weights (export).")
     return parser
 

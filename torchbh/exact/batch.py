@@ -12,6 +12,7 @@ from torchbh.admm.linear import Eigenbasis
 from torchbh.admm.terms import Priors
 from torchbh.exact.problem import Point, Problem, Units, prepare
 from torchbh.operators import Linear, is_identity
+from torchbh.plumbing import host
 
 TOL = 1e-9
 
@@ -49,6 +50,13 @@ class Batch:
         """Whether every map is given as a dense matrix, but for P = I."""
         plain_P = isinstance(self.P, Tensor) or is_identity(self.P)
         return isinstance(self.B, Tensor) and isinstance(self.C, Tensor) and plain_P
+
+    def on_host(self) -> "Batch":
+        """Still joined to its gradients."""
+        names = ("y", "t", "B", "C", "P", "lam")
+        moved = {name: host.fetched(getattr(self, name)) for name in names}
+        start = self.start and Point._make(map(host.fetched, self.start))
+        return dataclasses.replace(self, **moved, start=start, factors=(None, None))
 
     @functools.cached_property
     def scaled(self) -> tuple[Problem, Units, Tensor]:

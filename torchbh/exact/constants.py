@@ -6,6 +6,7 @@ ROUNDING = 8  # units in the last place that w and x may be off by, in the calle
 PULL_ROUNDING = ROUNDING * sys.float_info.epsilon  # the doubt in `A^T a`, per `|column| |a|`
 MARGIN = 1e-11  # a problem that is feasible by less than this is called infeasible
 NOTHING = 1e-3  # with a centre the optimum may cost 0, so a gap is relative to at least this
+FEWER = "use fewer columns, sparse matrices, or the layers of a BranchHull"  # if memory is short
 
 CORRECTIONS = 5  # of the duals, until they suit a general P
 FARKAS_STEPS = 50

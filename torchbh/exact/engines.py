@@ -4,7 +4,7 @@ The compiled engine takes one problem from its start to its certificate in a cor
 cost for each operation. It needs dense matrices in the host's memory, and the l1 or the l2 norm
 on both factors. The tensor engine moves a
 whole batch with each operation, on any device and for any map. Both return a float64 `Solution`
-with no gradients, and give the same statuses.
+with no gradients, under the same certificate.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from torchbh.admm.terms import is_standard
 from torchbh.exact import compiled
 from torchbh.exact.batch import Batch
 from torchbh.exact.tensor import search
+from torchbh.plumbing import host
 from torchbh.plumbing.progress import Progress
 from torchbh.solution import Solution
 
@@ -20,14 +21,31 @@ ENGINES = ("auto", "compiled", "tensor")
 Engine = Callable[[Batch, Progress | None], Solution]
 
 
+def leaves_the_device(name: str, batch: Batch) -> bool:
+    """Whether the host searches, though the batch is elsewhere."""
+    device, columns = batch.y.device, batch.B.shape[-1] + batch.C.shape[-1]
+    if batch.y.is_cpu or host.is_needed(device):
+        return not batch.y.is_cpu
+    work = host.effort(batch.shape.numel(), batch.y.shape[-1], columns) if name == "auto" else 0
+    return (
+        name != "tensor"
+        and _suits(batch)
+        and host.is_better(device, work)
+        and bool(compiled.load("driver"))
+    )
+
+
 def choose(name: str, batch: Batch) -> Engine:
-    suits = batch.dense and batch.y.is_cpu
-    if name == "compiled" and not suits:
-        found = f"they are on {batch.y.device}" if batch.dense else "one is sparse or an operator"
+    if name == "compiled" and not batch.dense:
         raise ValueError(
-            f"engine='compiled' needs B, C and P as dense matrices on the CPU, but {found}; "
-            "use engine='auto'"
+            "engine='compiled' works with dense matrices on the CPU, but B, C or P is sparse or an "
+            "operator; use engine='auto'"
         )
-    plain = is_standard(batch.priors) and batch.priors[0].degree == batch.priors[1].degree
-    driver = compiled.load("driver") if suits and plain and name != "tensor" else None
+    wanted = name != "tensor" and batch.y.is_cpu and _suits(batch)
+    driver = compiled.load("driver") if wanted else None
     return search.run if driver is None else driver.run
+
+
+def _suits(batch: Batch) -> bool:
+    of_h, of_m = batch.priors
+    return batch.dense and is_standard(batch.priors) and of_h.degree == of_m.degree

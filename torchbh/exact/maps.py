@@ -59,8 +59,13 @@ def working_copies(maps: tuple[Linear, Linear, Linear], like: Tensor) -> list[Li
     """The maps in the dtype and on the device of `like`, still joined to their gradients."""
     copies = [_working_copy(name, A, like) for name, A in zip("BCP", maps, strict=True)]
     for one, other in ((1, 0), (0, 1)):  # beside blocks, a narrow map is a dense border
-        A = copies[other]
-        if isinstance(copies[one], Blocks) and isinstance(A, Structured) and _is_narrow(A):
+        A, blocks = copies[other], copies[one]
+        if not (
+            isinstance(blocks, Blocks) and isinstance(A, Structured | Blocks) and _is_narrow(A)
+        ):
+            continue
+        # Repeated gains fall into blocks too, one for each sensor, which run across the snapshots.
+        if isinstance(A, Structured) or A.matrices.shape[-1] < blocks.matrices.shape[-1]:
             copies[other] = as_matrix(A, like).contiguous()
     opaque = [A for A in copies if is_opaque(A)]
     small = sum(A.shape[1] for A in opaque) <= DENSE_COLUMNS
@@ -76,6 +81,12 @@ def working_copies(maps: tuple[Linear, Linear, Linear], like: Tensor) -> list[Li
 def is_opaque(A: Linear) -> bool:
     """Whether nothing is known of A but its action."""
     return not (isinstance(A, Tensor | Structured | Blocks) or is_identity(A))
+
+
+def dense_entries(*maps: Linear) -> int:
+    """How many entries each dense product goes over, in all; for a block, those of one."""
+    held = (A.matrices if isinstance(A, Blocks) else A for A in maps)
+    return sum(A.shape[-2] * A.shape[-1] for A in held if isinstance(A, Tensor))
 
 
 def entries(A: Linear, like: Tensor) -> SparseMatrix:

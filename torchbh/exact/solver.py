@@ -20,7 +20,7 @@ from torchbh.exact.problem import Point
 from torchbh.exact.report import point_of
 from torchbh.operators import Linear, matrices
 from torchbh.operators.matrices import Array, Matrix
-from torchbh.plumbing import checks
+from torchbh.plumbing import checks, host
 from torchbh.plumbing.devices import has_float64, no_autocast
 from torchbh.plumbing.progress import progress_bar
 from torchbh.solution import ConvergenceWarning, Solution, Status
@@ -76,7 +76,8 @@ def solve(
         warm_start: The solution of similar problems, with the same shapes.
         progress: Show a progress bar.
         compile: Run the tensor engine's ADMM step through `torch.compile`.
-        engine: "compiled" for dense matrices on the CPU, "tensor" for anything, or "auto".
+        engine: "compiled" for dense matrices, on the host; "tensor" for anything, on its own
+            device; or "auto", which sends a small batch to the host.
 
     Example:
         >>> B = C = torch.eye(2, dtype=torch.float64)
@@ -139,11 +140,13 @@ def solve_factorised(
     y, signs = inputs.measurements(y, t, mask, maps, integers_as=torch.float64)
     if y.is_complex():
         raise TypeError(f"y must be real, as must t and the dictionaries: {NOT_CONVEX}")
-    if not has_float64(y.device):
-        raise TypeError(f"solve needs float64, which {y.device} lacks; move its inputs to the CPU")
     if t is not None:
         checks.signs(y, signs, boolean=t.dtype in (torch.bool, bool))
-    price = None if lam is None else _price(lam, y.device)
+    price = (
+        None
+        if lam is None
+        else _price(lam, y.device if has_float64(y.device) else torch.device("cpu"))
+    )
     if isinstance(price, Tensor):
         shape = checks.broadcast("batch shapes", lam=price.shape, y=y.shape[:-1])
         y, signs = y.expand(*shape, -1), signs.expand(*shape, -1)
@@ -157,17 +160,21 @@ def solve_factorised(
         compile_step=compile_step,
     )
 
+    if away := engines.leaves_the_device(engine, batch):
+        batch = batch.on_host()
     search = engines.choose(engine, batch)
-    with no_autocast(y):
+    with no_autocast(batch.y):
         with progress_bar(batch.shape.numel() * progress) as bar:
             solution = search(batch, bar)
         if batch.followed:
             solution = differentiable(batch, solution)
     _warn(solution.status)
-    if y.dtype == torch.float64:
-        return solution
-    values = ("h", "m", "w", "x", "xi", "objective", "gap")
-    return dataclasses.replace(solution, **{k: getattr(solution, k).to(y.dtype) for k in values})
+    if y.dtype != torch.float64:
+        values = ("h", "m", "w", "x", "xi", "objective", "gap")
+        solution = dataclasses.replace(
+            solution, **{k: getattr(solution, k).to(y.dtype) for k in values}
+        )
+    return host.returned(solution, y.device) if away else solution
 
 
 def _price(lam: Price, device: torch.device) -> Tensor | float:

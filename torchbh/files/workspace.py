@@ -57,7 +57,10 @@ def mat_variables(file: BinaryIO) -> Iterator[Variable]:
             if name == "None":
                 yield Variable(_object_name(alone), "a MATLAB object")
             elif name:
-                yield from _listed(alone)
+                try:
+                    yield from _listed(alone)
+                except TypeError:  # from SciPy 1.18 on an object has its name, but no shape
+                    yield Variable(name, "a MATLAB object")
 
 
 def _listed(file: BinaryIO) -> Iterator[Variable]:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchbh.operators.base import Linear, Operator, SparseMatrix
 from torchbh.plumbing import checks
+from torchbh.plumbing.devices import has_float64
 
 Array = Tensor | np.ndarray
 Matrix = Array | Operator | scipy.sparse.sparray | scipy.sparse.spmatrix
@@ -25,7 +26,13 @@ def tensor(name: str, value: Any, device: torch.device | None) -> Any:
     if value.dtype.kind not in "buifc":
         raise TypeError(f"{name} must hold numbers, got {value.dtype}")
     widest = np.dtype(np.complex128 if value.dtype.kind == "c" else np.float64)
-    dtype = widest if value.itemsize > widest.itemsize else value.dtype.newbyteorder("=")
+    if device is not None and not has_float64(device):
+        widest = np.dtype(np.complex64 if value.dtype.kind == "c" else np.float32)
+    dtype = (
+        widest
+        if value.dtype.kind in "fc" and value.itemsize > widest.itemsize
+        else value.dtype.newbyteorder("=")
+    )
     return torch.as_tensor(np.array(value, dtype, order="C"), device=device)
 
 

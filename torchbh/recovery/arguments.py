@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbh.admm import inputs, terms
 from torchbh.operators import Linear, Operator
 from torchbh.operators.matrices import tensor
-from torchbh.plumbing import checks
+from torchbh.plumbing import checks, host
 from torchbh.plumbing.devices import double
 from torchbh.recovery.layout import Layout
 from torchbh.recovery.problem import Problems
@@ -21,7 +21,8 @@ class Given(NamedTuple):
     problems: Problems
     layout: Layout
     finite: Tensor
-    y: Tensor  # as the caller gave it, with the whole batch's shape
+    y: Tensor  # in the caller's units, with the whole batch's shape
+    home: torch.device  # where the caller's tensors are; the work may be on the host
 
 
 def checked(y: Any, B: Any, C: Any, t: Any, mask: Any, weights: Any, priors: Any) -> Given:
@@ -37,6 +38,14 @@ def checked(y: Any, B: Any, C: Any, t: Any, mask: Any, weights: Any, priors: Any
     if known and t is not None and not y.is_complex():  # noise may put a value where t is 0
         boolean = t.dtype in (torch.bool, bool)
         checks.signs(y * boolean, signs, boolean=boolean)
+    home, columns = y.device, maps[0].shape[-1] + maps[1].shape[-1]
+    weights, mask = tensor("weights", weights, home), tensor("mask", mask, home)
+    checks.same_device(y=y, weights=weights)
+    if host.is_needed(home) or host.is_better(
+        home, host.effort(y[..., 0].numel(), y.shape[-1], columns)
+    ):
+        y, signs, mask, weights, B, C = map(host.fetched, (y, signs, mask, weights, *maps[:2]))
+        maps = B, C, maps[2]
     weights = _weights(weights, mask, y)
     y = y.expand_as(weights)
 
@@ -70,7 +79,7 @@ def checked(y: Any, B: Any, C: Any, t: Any, mask: Any, weights: Any, priors: Any
     if priors is None and problems.snapshots > 1 and problems.B.is_diagonal:
         # One gain for each sensor is never sparse.
         problems = problems._replace(of_h=problems.of_h._replace(dense=True))
-    return Given(problems, layout, finite, y)
+    return Given(problems, layout, finite, y, home)
 
 
 def _finite(A: Tensor) -> Tensor:
@@ -90,11 +99,10 @@ def _gives_complex(maps: tuple[Linear, Linear, Linear], y: Tensor) -> bool:
 def _weights(weights: Any, mask: Any, y: Tensor) -> Tensor:
     """In float64, at the whole batch's shape, and zero where y does not count."""
     counted = torch.ones_like(y, dtype=torch.bool)
-    counted = counted if mask is None else counted & tensor("mask", mask, y.device)
+    counted = counted if mask is None else counted & mask
     if weights is None:
         return counted.double()
-    weights = checks.real_tensor("weights", tensor("weights", weights, y.device), min_dims=1)
-    checks.same_device(y=y, weights=weights)
+    weights = checks.real_tensor("weights", weights, min_dims=1)
     if weights.shape[-1] != y.shape[-1]:
         raise ValueError(
             f"weights must have shape (..., {y.shape[-1]}), one for each measurement, got "

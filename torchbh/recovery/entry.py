@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torchbh.admm.terms import Priors
+from torchbh.exact.maps import dense_entries
 from torchbh.exact.solver import refuse_transforms
 from torchbh.operators.matrices import Array, Matrix
+from torchbh.plumbing import host
 from torchbh.plumbing.devices import no_autocast, real_dtype
 from torchbh.plumbing.progress import progress_bar
 from torchbh.recovery import arguments, finish
@@ -57,7 +59,11 @@ def recover(
     refuse_transforms(y, B, C, t, mask, weights, user="recover")
     with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
         given = arguments.checked(y, B, C, t, mask, weights, priors)
-        with no_autocast(given.y):
+        layout, columns = given.layout, given.problems.units.shape[-1]
+        with (
+            no_autocast(given.y),
+            host.threads_for(given.y, columns, dense_entries(layout.B, layout.C)),
+        ):
             with torch.no_grad(), progress_bar(len(given.finite) * progress) as bar:
                 problems = given.problems.detached()
                 best = finish.finished(problems, search(problems, given.finite, bar))
@@ -68,7 +74,7 @@ def recover(
                 )
             result = _report(given._replace(problems=problems), best)
     _warn(best.doubt)
-    return result
+    return result if given.y.device == given.home else host.returned(result, given.home)
 
 
 def _report(given: arguments.Given, best: Verdict) -> Recovery:

@@ -30,7 +30,7 @@ class Layout(NamedTuple):
                 needed = COPIES * y.itemsize * A.shape[0] * A.shape[1]
                 require_memory(needed, y.device, f"recover, which writes {name} out,", "use solve")
                 return maps.written_out(name, A, y)[None]
-            A = A.to(y)
+            A = A.to(y.device).to(y.dtype)
             return A[None] if A.ndim == 2 else A.expand(*y.shape[:-1], -1, -1).flatten(0, -3)
 
         if type(C) is BlockDiagonal:

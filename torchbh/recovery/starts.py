@@ -53,7 +53,17 @@ def in_order(problems: Problems) -> list[Start]:
 
 def exact(problems: Problems, _: Tensor) -> Tensor:
     """A clean problem's convex optimum is mostly the pair itself, and the solver soon has it."""
-    z = _optimum(problems, (Sparse(), Sparse()), max_iter=QUICK)
+    if problems.y.is_cpu:
+        return _if_exact(problems, QUICK)
+    # On a GPU, two rounds settle most, and `solve` takes a few that are left to the host.
+    z = _if_exact(problems, ROUNDS[0][0] + ROUNDS[1][0])
+    if 0 < len(left := z[:, 0].isnan().nonzero()[:, 0]) < len(z):
+        z[left] = _if_exact(problems.select(left), QUICK)
+    return z
+
+
+def _if_exact(problems: Problems, steps: int) -> Tensor:
+    z = _optimum(problems, (Sparse(), Sparse()), max_iter=steps)
     w, x = problems.signals(z)
     misfit = (squares(problems.y - w * x) * problems.counted).mean(-1, keepdim=True).sqrt()
     return torch.where(misfit < max(FITS, problems.eps), z, torch.nan)

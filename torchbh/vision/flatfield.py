@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchbh.files import fields
 from torchbh.operators import matrices
 from torchbh.plumbing import checks, weights
 from torchbh.plumbing.devices import no_autocast
@@ -134,6 +133,8 @@ class FlatField(nn.Module):
     @classmethod
     def load(cls, path: weights.PathLike) -> "FlatField":
         """A file from `save`, `torchbh fit` or `--save-field`."""
+        from torchbh.files import fields  # which needs the picture libraries
+
         if fields.is_blank(Path(path)):
             raise ValueError(f"{path} is not a field file; give a blank frame to FlatField itself")
         found, dark = fields.read(Path(path))
@@ -148,6 +149,8 @@ class FlatField(nn.Module):
 
     def save(self, path: weights.PathLike) -> None:
         """Write a float32 TIFF, for `load`, `torchbh correct --field` and Fiji."""
+        from torchbh.files import fields  # which needs the picture libraries
+
         field, dark = (v.cpu().float().numpy() for v in (self.field, self.dark))
         fields.write(Path(path), field, dark)
 

@@ -31,7 +31,8 @@ class PageField(NamedTuple):
         """For pictures (..., C, H, W), less their dark level."""
         size = lit.shape[-2:]
         paper = closed(lit, self.window(*size)) / self.white
-        return paper.clamp(resize(self.low, *size), resize(self.high, *size))
+        # Up to torch 2.10, `clamp` loses the gradient of bounds that are equal.
+        return paper.maximum(resize(self.low, *size)).minimum(resize(self.high, *size))
 
     @staticmethod
     def window(height: int, width: int) -> Window:

@@ -3,9 +3,10 @@
 A small problem is solved in the time of a few dozen tensor operations, so this file uses NumPy.
 """
 
-import concurrent.futures
 import functools
 import math
+import threading
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -17,6 +18,8 @@ from torchbh.exact.compiled.jit import Array
 from torchbh.exact.compiled.kernel import Given, Results, work
 from torchbh.exact.compiled.loading import kernel
 from torchbh.exact.compiled.search import Limits
+from torchbh.exact.constants import FEWER
+from torchbh.plumbing import devices, host
 from torchbh.plumbing.progress import Progress
 from torchbh.solution import Solution
 
@@ -25,6 +28,18 @@ GROUP = 16  # problems whose ADMM products are taken together
 # it saves, and below the second, one problem is done before anyone could press Ctrl-C.
 LITTLE_WORK, BRIEF_WORK = 1e6, 1e9
 THREAD_FLOATS = 2**29  # for the copies of the dictionaries that the threads hold together
+NEWTON_BYTES = 16  # for each pair of columns: the factor, and the one before it
+PATIENCE = 0.5  # seconds that Ctrl-C waits for the threads to end their step
+
+
+def build() -> None:
+    """Compile the kernel, or load it."""
+    vectors, matrices, counts = np.empty((0, 0)), np.empty((0, 0, 0)), np.zeros(2, np.int64)
+    given = Given(vectors, vectors, np.empty(0), matrices, matrices, matrices, False, False)
+    results = Results._make([vectors] * 8 + [np.empty(0)] * 2 + [counts] * 2)
+    kernel(
+        work, given, Limits(0.0, 0.0, 0.0, counts, 0), np.empty((0, 5), np.int64), counts, results
+    )
 
 
 def run(batch: Batch, bar: Progress | None) -> Solution:
@@ -50,10 +65,22 @@ def run(batch: Batch, bar: Progress | None) -> Solution:
         *[v.reshape(count, v.shape[-1]) for v in vectors], *[v.reshape(count) for v in numbers]
     )
 
-    effort = count * L * (K + N) * (K + N + 100)
+    effort = host.effort(count, L, K + N)
     threads = 1 if effort < LITTLE_WORK else min(torch.get_num_threads(), count)
     threads = max(1, min(threads, THREAD_FLOATS // (4 * L * (K + N))))
-    limits = Limits(batch.eps, *batch.tolerances, np.array([min(batch.max_iter, 2**62)]))
+    # Only the l1 norm of a vector itself leaves columns out.
+    needed = K + N if given.squared else min(K + N, 2 * L + K * bool(P.size))
+    columns = K + N
+    if threads * NEWTON_BYTES * columns**2 > devices.LITTLE:
+        cpu = batch.y.device
+        devices.require_memory(
+            NEWTON_BYTES * needed**2, cpu, f"solve, on {needed:,} columns,", FEWER
+        )
+        room = devices.free_memory(cpu) // NEWTON_BYTES
+        threads = max(1, min(threads, room // needed**2))
+        columns = math.isqrt(room // threads)
+    max_iter = np.array([min(batch.max_iter, 2**62)])
+    limits = Limits(batch.eps, *batch.tolerances, max_iter, columns)
     counters = np.zeros(2, np.int64)
     arguments = given, limits, _jobs(shape, maps, threads), counters, results
     task = functools.partial(kernel(work, *arguments), *arguments)
@@ -81,17 +108,33 @@ def run(batch: Batch, bar: Progress | None) -> Solution:
 def _on_threads(
     task: Callable[[], None], threads: int, limits: Limits, finished: Array, bar: Progress | None
 ) -> None:
-    """The caller's thread only waits, so it hears Ctrl-C. No thread is left for a fork to break."""
-    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+    """The caller's thread only waits, so it hears Ctrl-C. A thread that is then deep in one step of
+    a large problem is left to end it alone; otherwise none is left for a fork to break."""
+    errors: list[BaseException] = []
+
+    def guarded() -> None:
         try:
-            running = [pool.submit(task) for _ in range(threads)]
-            while concurrent.futures.wait(running, timeout=0.1).not_done:
+            task()
+        except BaseException as error:
+            errors.append(error)
+
+    running = [
+        threading.Thread(target=guarded, name="torchbh", daemon=True) for _ in range(threads)
+    ]
+    try:
+        for thread in running:
+            thread.start()
+        for thread in running:
+            while thread.is_alive():
+                thread.join(0.1)
                 if bar is not None:
                     bar.finished(int(finished[0]))
-        finally:
-            limits.max_iter[0] = 0
-    for one in running:
-        one.result()
+    finally:
+        limits.max_iter[0], end = 0, time.monotonic() + PATIENCE
+        for thread in filter(threading.Thread.is_alive, running):
+            thread.join(max(0, end - time.monotonic()))
+    if errors:
+        raise errors[0]
 
 
 def _array(value: Tensor) -> Array:

@@ -17,6 +17,12 @@ from torchbh.exact.newton.factor import Factor
 FACTORISE, DOWN, UP = range(3)
 
 
+def build() -> None:
+    """Compile the kernel, or load it."""
+    one = torch.zeros(1, dtype=torch.long, device="cpu")
+    Fronts(one, one, 1).factorise(torch.ones(1, 1, dtype=torch.float64, device="cpu"))
+
+
 class Fronts:
     def __init__(self, rows: Tensor, columns: Tensor, size: int) -> None:
         self.plan = dissection.plan(rows.numpy(), columns.numpy(), size, batched=False)

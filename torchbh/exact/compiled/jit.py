@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.extending import register_jitable
@@ -13,6 +14,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Division by zero gives infinity, as it does in torch. No flag assumes that values are finite.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": False}
+# Before Numba 0.66, llvmlite puts a function's attribute on its result, where LLVM refuses it.
+_MARKS = numba.version_info.short >= (0, 66)
 _ANY_ORDER = {"reassoc", "contract", "nsz"}
 
 
@@ -54,6 +57,6 @@ class _Part(JITCodeLibrary):
                 shared = self._shared_module.get_function(function.name)
                 if function.linkage.name == "external":
                     shared.linkage = "linkonce_odr"
-                    if b"alwaysinline" not in b"".join(shared.attributes):
+                    if _MARKS and b"alwaysinline" not in b"".join(shared.attributes):
                         shared.add_function_attribute("noinline")
                 function.linkage = "available_externally"

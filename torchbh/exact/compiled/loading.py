@@ -11,6 +11,7 @@ import shutil
 import sys
 import tempfile
 import threading
+import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,8 @@ from torchbh.exact.compiled.jit import OPTIONS
 
 _HERE = Path(__file__).parent
 _SOURCES = (*_HERE.glob("*.py"), _HERE.parent / "constants.py", _HERE.parents[1] / "solution.py")
+SEAL = "checksums"
+LONGEST_BUILD = 600  # seconds, after which a process stops waiting for another
 _CONFIG: Any = numba.config
 _lock = threading.Lock()
 Kernel = Callable[..., None]
@@ -38,15 +41,43 @@ def kernel(work: Kernel, *arguments: Any) -> Kernel:
 
 
 def _load(work: Kernel, signature: tuple[Any, ...]) -> Kernel:
-    if (folder := _folder()) is not None:
+    if (root := folder()) is not None:
+        own = root / work.__module__.rpartition(".")[2]
         # Of several processes that start together, one compiles and the others then load.
-        with contextlib.suppress(OSError), filelock.FileLock(folder.with_suffix(".lock")):
-            try:
-                return _compile(work, signature, folder)
-            except Exception:  # a damaged cache surfaces as many unrelated types
-                shutil.rmtree(folder)
-                return _compile(work, signature, folder)
+        with contextlib.suppress(OSError), _locked(own):
+            if not _is_sound(own):  # damaged machine code would crash the process, and not raise
+                shutil.rmtree(own, ignore_errors=True)
+            built = _compile(work, signature, own)
+            with contextlib.suppress(OSError):
+                _seal(own)
+            return built
     return _compile(work, signature, None)
+
+
+def _locked(path: Path) -> contextlib.AbstractContextManager[object]:
+    """Some file systems have no locks, and asking for one there would fail or wait for ever."""
+    trial = path.with_suffix(f".{uuid.uuid4().hex}.lock")
+    try:
+        with filelock.FileLock(trial, timeout=0):
+            return filelock.FileLock(path.with_suffix(".lock"), timeout=LONGEST_BUILD)
+    except (NotImplementedError, OSError):
+        return contextlib.nullcontext()
+    finally:
+        trial.unlink(missing_ok=True)
+
+
+def _checksums(path: Path) -> bytes:
+    files = sorted(path.rglob("*.nb[ci]"))
+    return b"".join(hashlib.sha256(file.read_bytes()).digest() for file in files)
+
+
+def _is_sound(path: Path) -> bool:
+    return (path / SEAL).is_file() and (path / SEAL).read_bytes() == _checksums(path)
+
+
+def _seal(path: Path) -> None:
+    if not _is_sound(path):
+        (path / SEAL).write_bytes(_checksums(path))
 
 
 def _compile(work: Kernel, signature: tuple[Any, ...], folder: Path | None) -> Kernel:
@@ -74,17 +105,17 @@ class _Announcer(numba.core.event.Listener):
         pass
 
 
-def _folder() -> Path | None:
+def folder() -> Path | None:
     """The first that can be written."""
     digest = hashlib.sha256(f"{numba.__version__} {sys.version}".encode())
     for source in sorted(_SOURCES):
         digest.update(source.read_bytes())
     for root in _roots():
         with contextlib.suppress(OSError):
-            folder = root / digest.hexdigest()[:16]
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            return folder
+            path = root / digest.hexdigest()[:16]
+            path.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=path).close()
+            return path
     return None
 
 

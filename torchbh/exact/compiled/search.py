@@ -50,6 +50,7 @@ class Limits(NamedTuple):
     tol: float
     aim: float  # the gap that the interior point goes for
     max_iter: Array  # one number, which the driver sets to zero to end the search
+    columns: int  # the most whose Newton matrix fits in memory
 
 
 class Search(NamedTuple):
@@ -152,13 +153,23 @@ def finish(search: Search, warm: bool, limits: Limits) -> None:
         lacking = True
         while lacking and is_open(search, limits):
             _widen(kept, problem, search.latest, 0.0 if reach else WORTH_KEEPING)
-            lacking = _on_working_set(search, kept, reach, attempt == 0, limits)
+            lacking = _count(kept) <= limits.columns and _on_working_set(
+                search, kept, reach, attempt == 0, limits
+            )
         if attempt == 0 and is_open(search, limits):
             _rule_out_infeasible(search, limits)
     if is_open(search, limits):
         tally["status"] = STALLED
     if tally["gap"] == math.inf:  # it never got a feasible point, and returns its last iterate
         offer(search, search.latest, limits)
+
+
+@jit
+def _count(kept: Array) -> int:
+    count = 0
+    for k in range(len(kept)):
+        count += kept[k]
+    return count
 
 
 @jit

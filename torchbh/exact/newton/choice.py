@@ -12,14 +12,13 @@ from torch import Tensor
 
 from torchbh.exact import compiled, maps
 from torchbh.exact.blocks import Blocks
-from torchbh.exact.constants import LEAST_DAMPING, TINY
+from torchbh.exact.constants import FEWER, LEAST_DAMPING, TINY
 from torchbh.exact.newton import fronts
 from torchbh.exact.newton.factor import Bordered, Cholesky, Factor, Structure
 from torchbh.exact.newton.gram import Gram
 from torchbh.exact.newton.matrix import Matrix, Side, pattern
 from torchbh.operators import Linear
-
-CHUNK_FLOATS = 2**26  # for the factors of the problems that are worked on together
+from torchbh.plumbing import devices
 
 
 class Algebra:
@@ -71,7 +70,10 @@ class Algebra:
         elif core:
             structure, on_diagonal = self._core(sides, core)
             floats = 3 * floats + structure.floats + 4 * len(on_diagonal)
-        together = max(1, CHUNK_FLOATS // floats)
+        device, together = self._like.device, max(1, count)
+        if 8 * floats * count > devices.LITTLE:
+            devices.require_memory(8 * floats, device, f"solve, on {size:,} columns,", FEWER)
+            together = max(1, devices.chunk_bytes(device) // (8 * floats))
         return [slice(first, first + together) for first in range(0, count, together)]
 
     def _factorise(self, matrix: Matrix) -> Factor:

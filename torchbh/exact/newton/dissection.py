@@ -1,6 +1,6 @@
 """Plan the factorisation of a sparse pattern by nested dissection. This runs once, on the host.
 
-METIS orders the unknowns so that a small separator cuts the graph in two, then each half, and so
+The unknowns are ordered so that a small separator cuts the graph in two, then each half, and so
 on. A *front* eliminates one separator, or one small leaf: its *pivots*. That couples the later
 unknowns around it, its *boundary*, and the parent's front takes those couplings over. Fronts of
 one height in the tree do not touch, so those of like size are padded into one batch.
@@ -10,13 +10,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 import scipy.sparse
-from numpy.typing import NDArray
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-Indices = NDArray[np.int64]
-LEAF = 16  # unknowns, below which a part is not cut again
+from torchbh.exact.newton.ordering import LEAF, Indices, dissection_order
+
 BATCH_FLOATS = 20_000  # of padding, that cost as much as one more batch
 
 
@@ -52,7 +50,7 @@ def plan(rows: Indices, columns: Indices, size: int, *, batched: bool) -> Plan:
     Unless `batched`, a front is padded only as far as the compiled Cholesky factor needs, and only
     its pivots' columns have places.
     """
-    rank = _dissection_order(rows, columns, size)
+    rank = dissection_order(rows, columns, size)
     rows, columns = rank[rows], rank[columns]
     lower = scipy.sparse.coo_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
     lower = scipy.sparse.tril(lower.tocsr(), -1, "coo")
@@ -96,19 +94,6 @@ def _runs(lengths: Indices) -> Indices:
     return np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
 
 
-def _dissection_order(rows: Indices, columns: Indices, size: int) -> Indices:
-    """Each unknown's rank."""
-    off = rows != columns
-    graph = scipy.sparse.csr_array(
-        (np.ones(off.sum(), bool), (rows[off], columns[off])), (size, size)
-    )
-    if not graph.nnz:
-        return np.arange(size)
-    graph = graph + graph.T
-    adjacency = (v.astype(pymetis.zero_copy_dtype()) for v in (graph.indptr, graph.indices))
-    return np.array(pymetis.nested_dissection(pymetis.CSRAdjacency(*adjacency))[1], np.int64)
-
-
 def _fronts(lower: scipy.sparse.coo_array) -> tuple[Indices, Indices, Indices]:
     """Each unknown's front, and each front's parent and height. A root is its own parent.
 
@@ -135,7 +120,8 @@ def _elimination_tree(lower: scipy.sparse.coo_array) -> tuple[Indices, Indices]:
     Parts merge as the unknowns are added in order, so only a spanning tree's edges matter.
     """
     size = lower.shape[0]
-    by_later = scipy.sparse.csr_array((lower.row + 1.0, lower.coords), lower.shape)
+    coords = tuple(v.astype(np.int32) for v in lower.coords)  # as older SciPy needs
+    by_later = scipy.sparse.csr_array((lower.row + 1.0, coords), lower.shape)
     tree = minimum_spanning_tree(by_later).tocoo()
     early, late = np.minimum(*tree.coords), np.maximum(*tree.coords)
     above, ancestor, count, order = list(range(size)), list(range(size)), [1] * size, late.argsort()

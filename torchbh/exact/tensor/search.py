@@ -9,6 +9,7 @@ from torchbh.exact import admm, costs
 from torchbh.exact.active_set import ActiveSet
 from torchbh.exact.batch import Batch
 from torchbh.exact.constants import NEARLY_IN, PENALTY_RATIO, PRECISE, REACHES, ROUNDS
+from torchbh.exact.maps import dense_entries
 from torchbh.exact.problem import Point, Problem, put, take
 from torchbh.exact.report import report, rescaled
 from torchbh.exact.space import Space
@@ -17,17 +18,20 @@ from torchbh.exact.tensor.feasibility import infeasible
 from torchbh.exact.tensor.interior import cold_start, interior_point, mend_duals, warm_start
 from torchbh.exact.tensor.polish import polish
 from torchbh.operators import is_identity
+from torchbh.plumbing import devices, host
 from torchbh.plumbing.progress import Progress
 from torchbh.solution import Solution, Status
 
 WORKING_SETS = (0.42, 0.6, 1.0)  # columns of each dictionary, as shares of L, before all are used
-POLISHED_TOGETHER = 256  # problems, which bounds the memory
+ONE_WORKING_SET = (1.5,)
+POLISH_BYTES = 64  # for each of a problem's L x L entries
 MATRIX_FREE_STEPS, MATRIX_FREE_RHO = 50, 4.0  # of ADMM, between two checks
 
 
 def run(batch: Batch, bar: Progress | None) -> Solution:
     search = Search(batch, bar)
-    with torch.no_grad():
+    columns = batch.B.shape[-1] + batch.C.shape[-1]
+    with torch.no_grad(), host.threads_for(batch.y, columns, dense_entries(*search.problem[:3])):
         search.run()
         return report(batch, search.best, search.gap, search.iterations, search.status)
 
@@ -81,11 +85,19 @@ class Search:
         return zero._replace(h=h if is_identity(problem.P) else zero.h, m=m)
 
     def _on_likely_supports(self, rounds: tuple[tuple[int, float, float], ...]) -> None:
-        """ADMM finds them, and with them either the answer or a small working set."""
-        self.problem, spent = self.problem.factorised(), 0
+        """ADMM finds them, and with them either the answer or a small working set.
+
+        On a GPU, arithmetic is cheap and launches are dear. There ADMM goes on only while the
+        polish succeeds, and one generous working set takes the place of several.
+        """
+        self.problem, spent, thrifty = self.problem.factorised(), 0, not self.problem.y.is_cpu
+        opened = len(self.gap) + 1
         for steps, rho, misfit in rounds:
             if not len(rows := self._open()):
                 return
+            if thrifty and spent and len(rows) >= opened:
+                break
+            opened = len(rows)
             problem, point = self._admm(rows, steps, rho, spent)
             if problem.sparse_h and costs.is_l1(problem.terms[1]) and misfit:
                 self._polish(rows, problem, point, rho, misfit)
@@ -93,7 +105,8 @@ class Search:
                 self._rule_out_infeasible()
             spent += steps
         L, widest = self.problem.y.shape[-1], max(v.shape[-1] for v in self.latest[:2])
-        for size in (math.ceil(share * L) + 4 for share in WORKING_SETS):
+        shares = ONE_WORKING_SET if thrifty else WORKING_SETS
+        for size in (math.ceil(share * L) + 4 for share in shares):
             if size < widest and any(map(costs.is_l1, self.problem.terms)):
                 self._interior_point(size=size)
 
@@ -159,7 +172,9 @@ class Search:
         )
         sparse = torch.maximum(h.sum(-1), m.sum(-1)) <= problem.y.shape[-1] / 4
         promising = (sparse & (_misfit(problem, point) < misfit)).nonzero()[:, 0]
-        for chosen in promising.split(POLISHED_TOGETHER) if len(promising) else ():
+        each = POLISH_BYTES * problem.y.shape[-1] ** 2
+        together = max(1, devices.chunk_bytes(problem.y.device) // each)
+        for chosen in promising.split(together) if len(promising) else ():
             support = h[chosen], m[chosen]
             self._offer(rows[chosen], polish(problem.select(chosen), take(point, chosen), support))
 

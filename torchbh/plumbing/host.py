@@ -1,0 +1,70 @@
+"""When work leaves a device for the host, and how it comes back."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchbh.plumbing.devices import has_float64
+
+# A launch costs the host about 8 microseconds whatever the card, and the tensor engine needs 3,000
+# to 10,000 of them. One thread of the compiled engine does about this much `effort` in that time.
+HOST_EFFORT = 1e9
+# Entries of a batch's vectors, and of its dense matrices, up to which threads gain nothing.
+SMALL_BATCH, SMALL_MATRICES = 2**15, 2**17
+Result = TypeVar("Result")
+
+
+def effort(count: int, L: int, columns: int) -> int:
+    """About the multiplications in one Newton step of a dense batch."""
+    return count * L * columns * (columns + 100)
+
+
+def is_better(device: torch.device, work: int) -> bool:
+    """Whether the host would be done before a device's kernels are even queued."""
+    return device.type != "cpu" and work <= HOST_EFFORT * torch.get_num_threads()
+
+
+def is_needed(device: torch.device) -> bool:
+    """MPS has no float64."""
+    return not has_float64(device)
+
+
+def fetched(value: Any) -> Any:
+    """A tensor on the host, still joined to its gradient. Operators follow their input."""
+    return value.cpu() if isinstance(value, Tensor) else value
+
+
+def returned(result: Result, device: torch.device) -> Result:
+    """A dataclass of tensors, or of tuples of them, on that device."""
+    narrow = (
+        {}
+        if has_float64(device)
+        else {torch.float64: torch.float32, torch.complex128: torch.complex64}
+    )
+
+    def moved(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(moved, value))
+        return value.to(narrow.get(value.dtype, value.dtype)).to(device)
+
+    held: Any = result
+    return type(held)(**{v.name: moved(getattr(held, v.name)) for v in dataclasses.fields(held)})
+
+
+@contextlib.contextmanager
+def threads_for(y: Tensor, coefficients: int, matrix_entries: int) -> Iterator[None]:
+    """One thread, if the operations are small. Threads would only wait for one another, and
+    beside other busy processes each wait can last a whole time slice."""
+    threads, entries = torch.get_num_threads(), y.numel() // y.shape[-1] * coefficients + y.numel()
+    if threads == 1 or not y.is_cpu or entries > SMALL_BATCH or matrix_entries > SMALL_MATRICES:
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
