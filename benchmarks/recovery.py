@@ -191,8 +191,10 @@ def speed() -> str:
             typical(functools.partial(torchbh.recover, *problem), 3),
             solver.peer_on(problem, lam),
         )
+        exact = typical(functools.partial(torchbh.solve, *problem, lam=lam), 5)
         lines.append(
-            f"256 {name}: {ours:.2f} s; {peer.name} {256 * peer.seconds / ours:.0f} times that"
+            f"256 {name}: {ours:.2f} s, {ours / exact:.1f} times as long as solve; "
+            f"{peer.name} {256 * peer.seconds / ours:.0f} times that"
         )
     return "\n".join(lines)
 

@@ -216,7 +216,7 @@ FAMILIES = (under_a_smooth_gain, sinogram_windows, faults, behind_a_matrix, roun
 def verdicts(folder: Path, half: int, count: int) -> str:
     rows = []
     for family in FAMILIES:
-        found = []
+        found: list[tuple[Any, ...]] = []
         for trial in family(folder, half, count):
             fit, errors = trial.run()
             found.append(
@@ -249,7 +249,9 @@ def sinogram(folder: Path) -> str:
     counts, flat = (
         np.load(folder / "sinogram.npz")[name].astype(float) for name in ("counts", "flat")
     )
-    filters = [(removal.remove_stripe_based_normalization, size) for size in (5, 10, 15, 30, 60)]
+    filters: list[tuple[Any, float]] = [
+        (removal.remove_stripe_based_normalization, size) for size in (5, 10, 15, 30, 60)
+    ]
     filters += [(removal.remove_stripe_based_sorting, size) for size in (11, 21, 41, 81)]
     filters += [(removal.remove_stripe_based_regularization, v) for v in (5e-4, 5e-3, 5e-2)]
     theirs = [

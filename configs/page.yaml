@@ -1,4 +1,4 @@
-# The shipped page weights. Add --data.images FOLDER: docs/training.md names the photographs.
+# The shipped page weights: seven of these epochs, and then page-finish.
 config_version: 1
 seed_everything: 0
 threads: 1 # the other core draws pages

@@ -55,6 +55,25 @@ def recoveries(snapshots: int, sparsity: int, trials: int = 8) -> list[object]:
     return [snapshots, sparsity, *counts]
 
 
+def by_recover() -> str:
+    """Its growth with the snapshots, and its gains under 2% noise beside `solve`'s at its best."""
+    rng, errors, times = np.random.default_rng(0), [], []
+    for count in (12, 120):
+        problem = as_operators(*draw(count)[:2])
+        times.append(typical(functools.partial(torchbh.recover, **problem), 3))
+    for seed in range(5):
+        Y, C, gains = draw(12, seed=seed)
+        problem = as_operators(Y * (1 + 0.02 * rng.standard_normal(Y.shape)), C)
+        found = [torchbh.recover(**problem).h]
+        found += [torchbh.solve(**problem, lam=lam, tol=TOL).h for lam in (0.5, 1.0, 2.0)]
+        errors.append([np.log(on_host(h) / gains).std() for h in found])
+    ours, *others = np.median(errors, 0)
+    return (
+        f"recover: {times[0]:.2f} s for 12 snapshots; {times[1] / times[0]:.1f} times that for "
+        f"120. Under noise its gains are off by {ours:.2%}, and solve's by {min(others):.2%}.\n"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
@@ -64,19 +83,21 @@ def main() -> None:
     def run(problem: dict[str, Any]) -> torchbh.Solution:
         return torchbh.solve(**problem, tol=TOL)
 
-    forms = {form.__name__: form(*draw(12)[:2], device) for form in (as_matrices, as_operators)}
-    peer = fastest_peer([forms["as_matrices"]], on_host(run(forms["as_matrices"]).objective)[None])
-    for name, problem in forms.items():
+    forms = {form: form(*draw(12)[:2], device) for form in (as_matrices, as_operators)}
+    peer = fastest_peer([forms[as_matrices]], on_host(run(forms[as_matrices]).objective)[None])
+    for form, problem in forms.items():
         ours = typical(functools.partial(run, problem), 7)
         print(
-            f"12 snapshots {name}: {ours:.3f} s; {peer.name} {peer.seconds / ours:.1f} times that"
+            f"12 snapshots {form.__name__}: {ours:.3f} s; "
+            f"{peer.name} {peer.seconds / ours:.1f} times that"
         )
-    many = fastest(functools.partial(run, as_operators(*draw(120)[:2], device)))
-    print(f"120 snapshots take {many / ours:.1f} times as long")
+        many = fastest(functools.partial(run, form(*draw(120)[:2], device)), 2)
+        print(f"120 snapshots take {many / ours:.1f} times as long")
     setup = "import torchbh; from benchmarks.exact.calibration import as_operators, draw"
     work = f"assert torchbh.solve(**as_operators(*draw(1000)[:2], {device!r}), tol={TOL}).converged"
     print(f"1,000 snapshots take {peak_growth(setup, work) / 1e9:.2f} GB\n", flush=True)
 
+    print(by_recover(), flush=True)
     rows = [recoveries(n, S) for S in (5, 10) for n in (2, 4, 8, 16)]
     print(table(["Snapshots", "Non-zeros", "`solve`, of 8", "Linear program"], rows))
 

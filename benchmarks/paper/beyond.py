@@ -67,7 +67,7 @@ def main() -> None:
         rival = sparse_power_factorisation(truth.y.cpu(), B.cpu(), C.cpu(), N // 20)
         fit = torchbh.recover(truth.y, B, C, truth.t)
         # A search in vain is slow. Below two sizes where it found nothing, it counts as failed.
-        tried = column + 2 >= len(Ls) or counts[1, row, column + 1 : column + 3].any()
+        tried = column + 2 >= len(Ls) or bool(counts[1, row, column + 1 : column + 3].any())
         blind = torchbh.recover(truth.y * tried, B, C, "unknown")
         errors = [
             recovery_error(h.cpu(), m.cpu(), truth.h.cpu(), truth.m.cpu())

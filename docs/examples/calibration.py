@@ -18,8 +18,8 @@ alive[[7, 30, 31]] = False
 Y[:, ~alive] = torch.nan
 
 B, C_each = Repeated(Identity(L), n), BlockDiagonal(C, n)
-sol = torchbh.solve(Y.flatten(), B, C_each, mask=alive.tile(n), lam=1.0)
-found = sol.h * gains[alive].mean() / sol.h[alive].mean()  # y leaves one common factor open
+fit = torchbh.recover(Y.flatten(), B, C_each, mask=alive.tile(n))
+found = fit.h * gains[alive].mean() / fit.h[alive].mean()  # y leaves one common factor open
 print(f"the gains are off by {(found / gains)[alive].log().std():.2%}")
 
 plt.figure(figsize=(8, 3), layout="constrained")

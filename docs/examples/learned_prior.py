@@ -60,8 +60,8 @@ def errors(y: Tensor, signals: Tensor) -> Tensor:
 y, signals = examples(later, 256, seed=steps)
 before = errors(y, signals).median().item()
 assert net.schedule is not None
-groups = [{"params": net.schedule.parameters(), "lr": 0.03}, {"params": priors[1].parameters()}]
-optimiser = torch.optim.Adam(groups, lr=0.003)
+optimiser = torch.optim.Adam(priors[1].parameters(), lr=0.003)
+optimiser.add_param_group({"params": net.schedule.parameters(), "lr": 0.03})
 decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
 for step in range(steps):
     optimiser.zero_grad()

@@ -177,7 +177,9 @@ class BranchHull(legacy.Unpickled, nn.Module):
 
     def _rebuilt(self, maps: tuple[Any, ...], priors: Priors | None) -> "BranchHull":
         state = {} if self.schedule is None else self.schedule.state_dict()
-        config = self._config() | {"priors": priors} | ({} if priors is None else {"norm": "l1"})
+        config: dict[str, Any] = (
+            self._config() | {"priors": priors} | ({} if priors is None else {"norm": "l1"})
+        )
         net = self._build(maps, len(state.get("log_rho", ())), **config)
         net.checkpoint, net.compiled = self.checkpoint, self.compiled
         if net.schedule is not None and not net.schedule.log_rho.is_meta:

@@ -108,7 +108,7 @@ def checked(priors: Any, norm: str, maps: tuple[Linear, Linear, Linear]) -> Prio
         return NORMS[norm]
     if norm != "l1":
         raise ValueError("norm is a shorthand for priors; give one or the other")
-    pair = tuple(priors) if isinstance(priors, tuple | list | torch.nn.ModuleList) else ()
+    pair: Any = tuple(priors) if isinstance(priors, tuple | list | torch.nn.ModuleList) else ()
     if len(pair) != 2 or not all(isinstance(prior, Prior) for prior in pair):
         raise TypeError(
             "priors must be a pair from torchbh.priors, one for h and one for m, such as "

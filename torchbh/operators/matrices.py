@@ -25,7 +25,7 @@ def tensor(name: str, value: Any, device: torch.device | None) -> Any:
         raise TypeError(f"{name} is a masked array; pass {name}.data, and mask=~{name}.mask")
     if value.dtype.kind not in "buifc":
         raise TypeError(f"{name} must hold numbers, got {value.dtype}")
-    widest = np.dtype(np.complex128 if value.dtype.kind == "c" else np.float64)
+    widest: np.dtype = np.dtype(np.complex128 if value.dtype.kind == "c" else np.float64)
     if device is not None and not has_float64(device):
         widest = np.dtype(np.complex64 if value.dtype.kind == "c" else np.float32)
     dtype = (

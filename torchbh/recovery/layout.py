@@ -33,6 +33,7 @@ class Layout(NamedTuple):
             A = A.to(y.device).to(y.dtype)
             return A[None] if A.ndim == 2 else A.expand(*y.shape[:-1], -1, -1).flatten(0, -3)
 
+        blocks: Blocks | None
         if type(C) is BlockDiagonal:
             blocks = Blocks(dense("C", C.A)[0], C.count)
         elif (blocks := _blocks_in(C, y)) is None:
@@ -62,5 +63,5 @@ class Layout(NamedTuple):
 def _blocks_in(C: Linear, like: Tensor) -> Blocks | None:
     if not isinstance(C, SparseMatrix):
         return None
-    parts = (v.to(like.device) for v in (C.rows, C.columns, C.values))
-    return Blocks.found_in(SparseMatrix(*parts, C.shape))  # type: ignore[call-arg]
+    rows, columns, values = (v.to(like.device) for v in (C.rows, C.columns, C.values))
+    return Blocks.found_in(SparseMatrix(rows, columns, values, C.shape))

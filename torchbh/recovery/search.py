@@ -17,7 +17,7 @@ from torchbh.recovery.verdict import ALIKE, Verdict, judge
 FAINT = 3e-4  # noise this faint may be an exact fit that was not reached, so the search goes on
 REPEATS, SOUND = 2, 0.1  # so many more starts that end in one fit, with less noise, end the search
 TRUST_IS_WORTH = 5.0  # nats: of two fits that describe y about as briefly, the trusted one is taken
-ARRAYS = 6  # of the size of a Jacobian, that a fit holds at once
+ARRAYS = 4  # of the size of a Jacobian, that a fit holds at once
 # Multiplications in one step of a fit, up to which every start is tried, and any.
 QUICK_FIT, SLOWEST_FIT = 3e7, 5e9
 

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -150,7 +150,7 @@ def _tuned(problems: Problems, lam: float | None, t: Tensor) -> Tensor:
 
 
 def _optimum(
-    problems: Problems, priors: tuple[Sparse | Dense, Sparse | Dense], **options: float
+    problems: Problems, priors: tuple[Sparse | Dense, Sparse | Dense], **options: Any
 ) -> Tensor:
     scaled, lengths = favoured(problems)
     (B, C), S = (A.matrices for A in scaled[:2]), problems.snapshots
@@ -159,5 +159,5 @@ def _optimum(
         maps[1] = Blocks(C[0].squeeze(0), S)
     t = _signs(problems)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        found = solve(problems.y, *maps, t, priors=priors, mask=t != 0, **options)  # type: ignore[arg-type]
+        found = solve(problems.y, maps[0], maps[1], t, priors=priors, mask=t != 0, **options)
     return torch.cat([found.h, found.m], -1).nan_to_num(0, 0, 0) * lengths

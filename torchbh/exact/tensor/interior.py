@@ -80,13 +80,13 @@ def interior_point(
     for count in range(1, MAX_STEPS + 1):
         now, failed = _step(space, now, damping, precise=count > ROUGH_STEPS and aim < PRECISE)
         damping = torch.where(failed, 100 * damping, damping)
+        if count < unasked:
+            continue
         error = _error(space, now)
         latest = (now.z, *now.hulls[2:4], now.g, error, torch.full_like(error, count))
         best = _better(best, latest)
         if bar is not None:
             bar.step(count, float(error.max()))
-        if count < unasked:
-            continue
 
         going = (error > aim / 2) & (budget > count) & (damping < MOST_DAMPING)
         going &= (best.error > 1e-4) | (best.found_at > count - PATIENCE)

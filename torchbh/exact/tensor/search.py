@@ -24,6 +24,7 @@ from torchbh.solution import Solution, Status
 
 WORKING_SETS = (0.42, 0.6, 1.0)  # columns of each dictionary, as shares of L, before all are used
 ONE_WORKING_SET = (1.5,)
+WORTH_A_POLISH = 0.5  # on a GPU, the share of the problems that must look promising
 POLISH_BYTES = 64  # for each of a problem's L x L entries
 MATRIX_FREE_STEPS, MATRIX_FREE_RHO = 50, 4.0  # of ADMM, between two checks
 
@@ -172,6 +173,8 @@ class Search:
         )
         sparse = torch.maximum(h.sum(-1), m.sum(-1)) <= problem.y.shape[-1] / 4
         promising = (sparse & (_misfit(problem, point) < misfit)).nonzero()[:, 0]
+        if not problem.y.is_cpu and len(promising) < WORTH_A_POLISH * len(rows):
+            return
         each = POLISH_BYTES * problem.y.shape[-1] ** 2
         together = max(1, devices.chunk_bytes(problem.y.device) // each)
         for chosen in promising.split(together) if len(promising) else ():
