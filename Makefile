@@ -14,7 +14,7 @@ test: .venv/.dev
 # What the libraries' versions are most likely to break.
 QUICK := tests/test_versions.py tests/test_weights.py tests/recovery/test_recovery.py \
 	tests/files/test_problem_files.py tests/files/test_image_formats.py \
-	tests/admm/test_unknown_signs.py tests/admm/test_learned.py tests/vision/test_pages.py
+	tests/admm/test_unknown_signs.py tests/admm/test_learned.py
 
 test-oldest: .venv-oldest/.done
 	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest --numprocesses auto --maxprocesses 4 $(QUICK)

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from scipy.ndimage import map_coordinates
 
 from torchbh.files.recordings import Recording
 
 SCANNED = 2**18  # samples that are looked at together, which bounds the memory
 SILENT = 1e-3  # of a recording's typical variation: a frame with less holds nothing to learn
 PARTS = 4  # a frame is judged in this many blocks
+FASTEST = 1.4  # times the recording's speed, at which a varied frame is played; and slowest
 STEADY = 10  # recordings, from which on whole ones are held out, and not the end of each
 
 
@@ -32,7 +34,28 @@ class Frames(NamedTuple):
             [self.recordings[i].frames(start, self.length) for i, start in pairs]
         )
         frames /= np.abs(frames).max(-1, keepdims=True)  # first, or the squares might overflow
-        return frames / np.sqrt(np.square(frames).mean(-1, keepdims=True))
+        return _unit(frames)
+
+
+def cropped(frames: Frames, length: int, rng: Generator, count: int) -> np.ndarray:
+    return _unit(frames.draw(rng, count)[:, :length])
+
+
+def varied(frames: Frames, length: int, rng: Generator, count: int) -> np.ndarray:
+    """From frames that are `FASTEST` times as long."""
+    drawn, speeds = frames.draw(rng, count), FASTEST ** rng.uniform(-1, 1, count)
+    signs, directions = rng.choice([-1, 1], (2, count))
+    played = [
+        sign * map_coordinates(one[::direction], [speed * np.arange(length)], mode="nearest")
+        for one, speed, sign, direction in zip(drawn, speeds, signs, directions, strict=True)
+    ]
+    return _unit(np.stack(played))
+
+
+def _unit(frames: np.ndarray) -> np.ndarray:
+    """A little is added, since a part of a frame may be silent though the whole is not."""
+    frames = frames + 1e-6 * ~frames.any(-1, keepdims=True)
+    return frames / np.sqrt(np.square(frames).mean(-1, keepdims=True))
 
 
 def split(

@@ -1,6 +1,7 @@
 """Learn the layers and a prior from your own recordings, under synthetic gains and noise."""
 
 import functools
+import math
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from numpy.random import Generator
 from torch import Tensor
 
 from torchbh import BranchHull, dictionaries
@@ -18,7 +20,7 @@ from torchbh.files.recordings import read_recordings
 from torchbh.plumbing import checks
 from torchbh.priors import Dense, Learned, Sparse
 from torchbh.synthetic.signals import smooth_gains
-from train.frames import Frames, split
+from train.frames import FASTEST, Frames, cropped, split, varied
 from train.stream import Stream
 from train.task import Task, guided_groups
 
@@ -150,6 +152,8 @@ class SignalData(Stream):
         depth: How far the gains reach from 1.
         noise: What is added to y, beside its root mean square.
         validation_share: The last part, of each recording or of many, that is held out.
+        augment: Train on frames at other speeds, upside down and backwards too. It suits sound, of
+            which a few seconds are otherwise learned by heart, and not signals with a direction.
     """
 
     def __init__(
@@ -158,6 +162,7 @@ class SignalData(Stream):
         depth: float = 0.6,
         noise: float = 0.002,
         validation_share: float = 0.15,
+        augment: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -174,6 +179,7 @@ class SignalData(Stream):
             noise,
             validation_share,
         )
+        self.augment = augment
         self._frames: dict[int, tuple[Frames, Frames]] = {}
 
     def frames(self, length: int) -> tuple[Frames, Frames]:
@@ -193,15 +199,23 @@ class SignalData(Stream):
 
     def drawer_for(self, task: Any, *, training: bool) -> Callable[[int], Examples]:
         B, A = task.net.B.float().cpu(), task.A.float().cpu()
-        frames = self.frames(A.shape[1])[not training]
+        length = A.shape[1]
+        source = self.frames(math.ceil(length * FASTEST) if self.augment else length)[not training]
+        frames = functools.partial(varied if training and self.augment else cropped, source, length)
         return functools.partial(_draw, frames, B, A, self.batch_size, self.depth, self.noise)
 
 
 def _draw(
-    frames: Frames, B: Tensor, A: Tensor, count: int, depth: float, noise: float, seed: int
+    frames: Callable[[Generator, int], np.ndarray],
+    B: Tensor,
+    A: Tensor,
+    count: int,
+    depth: float,
+    noise: float,
+    seed: int,
 ) -> Examples:
     rng = np.random.default_rng([seed, 8])
-    signals = torch.from_numpy(frames.draw(rng, count)).float()
+    signals = torch.from_numpy(frames(rng, count)).float()
     gains = smooth_gains(B, count, depth=depth, seed=seed) @ B.T
     y = gains * (signals @ A.T)
     added = torch.from_numpy(rng.standard_normal(y.shape, np.float32))

@@ -26,4 +26,4 @@ jobs:
         with: {python-version: "3.13"}
       - run: pip install --editable ".[test]"
       - run: torchbh check
-      - run: pytest -n auto tests/test_versions.py tests/test_weights.py tests/recovery tests/admm tests/vision/test_pages.py tests/files/test_problem_files.py
+      - run: pytest -n auto tests/test_versions.py tests/test_weights.py tests/recovery tests/admm/test_unknown_signs.py tests/admm/test_learned.py tests/files/test_problem_files.py

@@ -16,7 +16,7 @@ def main() -> None:
         y, B, C, t = (v.float() for v in draw(*size, "cpu"))
         net = BranchHull(B, C)
         whole = typical(functools.partial(net, y, t))
-        check = typical(functools.partial(net._usable_factors, net.P), y))
+        check = typical(functools.partial(net._usable_factors, y))
         print("{} problem(s), L = {}, K = N = {}:".format(*size), f"{check / whole:.1%}")
 
 

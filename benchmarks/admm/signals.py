@@ -77,7 +77,8 @@ class CNN(SignalTask):
 
 def trained(task: SignalTask, path: Path, seconds: float, batch_size: int = 32) -> int:
     """The Lightning task's optimiser and schedule, by the clock. Returns the steps taken."""
-    draw = SignalData(str(path), batch_size=batch_size).drawer_for(task, training=True)
+    data = SignalData(str(path), batch_size=batch_size, augment="speech" in path.name)
+    draw = data.drawer_for(task, training=True)
     optimiser = AdamWithMuon(task.parameter_groups(), betas=(0.9, 0.98))
     task.loss(draw(0)).backward()  # compiling is not counted
     rates, start, steps = [group["lr"] for group in optimiser.param_groups], time.perf_counter(), 0

@@ -10,7 +10,6 @@ import torch
 from scipy.optimize import linprog
 
 import torchbh
-from benchmarks.peers import fastest_peer
 from benchmarks.reference import Array, on_host
 from benchmarks.timing import fastest, hardware, peak_growth, table, typical
 from torchbh.operators import BlockDiagonal, Identity, Repeated
@@ -75,6 +74,8 @@ def by_recover() -> str:
 
 
 def main() -> None:
+    from benchmarks.peers import fastest_peer  # the tests use this module without the peers
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
     device = parser.parse_args().device

@@ -157,3 +157,5 @@ def test_complex_values_need_the_option():
     B, C, data = problems(dtype=C64)
     with pytest.raises(TypeError, match="signs='unknown'"):
         BranchHull(B, C)(data.y)
+    with pytest.raises(ValueError, match="takes no lam"):
+        BranchHull.tuned(B, C, 0.5, signs="unknown", priors=(Dense(), Dense()))

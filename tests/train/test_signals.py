@@ -78,6 +78,16 @@ def test_what_cannot_serve_is_refused_with_the_remedy(tmp_path, name, message):
         SignalData(str(tmp_path / name)).frames(64)
 
 
+def test_augmented_frames_are_the_same_tone_at_other_speeds(tmp_path):
+    np.save(tmp_path / "tone.npy", np.sin(2 * np.pi * np.arange(2000) * 20 / 128))
+    data, task = SignalData(str(tmp_path / "tone.npy"), augment=True), SignalTask(128, width=0)
+    varied, plain = (
+        torch.fft.rfft(data.drawer_for(task, training=training)(0).signals).abs().argmax(-1)
+        for training in (True, False)
+    )
+    assert (plain == 20).all() and 14 <= varied.min() < 17 and 24 < varied.max() <= 28
+
+
 def test_dictionaries_and_a_sensing_matrix_from_files(tmp_path):
     files = {
         "sensing": np.eye(32)[::2],

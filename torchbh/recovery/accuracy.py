@@ -12,7 +12,8 @@ HIDDEN = 2.5  # standard errors: an entry this large may have been missed
 def expected_error(fit: Fit) -> Tensor:
     """In the caller's proportions. On a short column a huge entry could hide, but none is
     expected above those found."""
-    problems, units = fit.problems, fit.problems.units
+    problems = fit.problems
+    units = torch.cat([v / v.amax(-1, True) for v in problems.split(problems.units)], -1)
     peaks = [v.amax(-1, True).expand_as(v) for v in problems.split(fit.z.abs() * units)]
     return _error(fit, _hidden(fit).minimum(torch.cat(peaks, -1) / units), units)
 

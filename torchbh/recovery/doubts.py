@@ -23,7 +23,7 @@ CAUSES = {
     Doubt.NOT_FINITE: "the data hold NaN or infinity; mask those measurements",
     Doubt.FEW: (
         "too few measurements that are non-zero and distinct for the entries that they need; "
-        "take more measurements or snapshots"
+        "take more measurements or snapshots. A dense factor needs fewer with a Dense prior"
     ),
     Doubt.UNEXPLAINED: (
         "no sparse pair was found that explains y; the signals may not be sparse in B and C, or "
