@@ -204,7 +204,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["speed", "clean", "noisy", "verdicts"])
     parser.add_argument("--seed", type=int, default=TUNING_SEEDS)
-    parser.add_argument("--problems", type=int, default=5000)
+    parser.add_argument("--problems", type=int, default=3000)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", torchbh.ConvergenceWarning)
     print(hardware())

@@ -72,7 +72,7 @@ class Solution:
 
     def __init__(self, values: Iterable[Any] = (), /, **named: Any) -> None:
         """By name; or in order, which is how `DataParallel` puts its replicas' answers together."""
-        given = dict(zip(_FIELDS, values, strict=False)) | named
+        given = {_FIELDS[place]: value for place, value in enumerate(values)} | named
         if len(given) != len(_FIELDS) or not all(name in given for name in _FIELDS):
             raise TypeError(f"a Solution has {', '.join(_FIELDS)}; got {', '.join(given)}")
         for name in _FIELDS:

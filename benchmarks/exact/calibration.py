@@ -78,7 +78,9 @@ def main() -> None:
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
-    device = parser.parse_args().device
+    parser.add_argument("--quick", action="store_true", help="leave out the table of recoveries")
+    arguments = parser.parse_args()
+    device = arguments.device
     print(hardware(device))
 
     def run(problem: dict[str, Any]) -> torchbh.Solution:
@@ -99,6 +101,8 @@ def main() -> None:
     print(f"1,000 snapshots take {peak_growth(setup, work) / 1e9:.2f} GB\n", flush=True)
 
     print(by_recover(), flush=True)
+    if arguments.quick:
+        return
     rows = [recoveries(n, S) for S in (5, 10) for n in (2, 4, 8, 16)]
     print(table(["Snapshots", "Non-zeros", "`solve`, of 8", "Linear program"], rows))
 

@@ -84,7 +84,7 @@ def magnitude(y: Tensor, mask: Array | None = None) -> Tensor:
 
 def holds_complex(A: Linear) -> bool:
     """Whether it is known to be complex. A caller's own operator is complex only if y is."""
-    if isinstance(A, Repeated | BlockDiagonal):
+    if isinstance(A, (Repeated, BlockDiagonal)):  # torch 2.9 cannot trace a union
         return holds_complex(A.A)
     entries = A.values if isinstance(A, SparseMatrix) else A
     return entries.is_complex() if isinstance(entries, Tensor) else isinstance(A, Fourier)

@@ -106,7 +106,7 @@ def _layers(
         return [Layer(one) for one in settings]
     snap, focus, memory = tightening.split([1, len(base), len(base)], -1)
     focus, snaps = focus.clamp(max=_LOG_LIMIT).exp().T, snap[:, 0].sigmoid().unbind()
-    foci = [column(unit, own) for unit, own in zip((1.0, 1.0, 1 / length), focus, strict=False)]
+    foci = [column(1 / length if block == 2 else 1.0, own) for block, own in enumerate(focus)]
     memories = [own.unbind() for own in memory.sigmoid().T]
     return [
         Layer(one, Tightening(snaps[i], tuple(v[i] for v in foci), tuple(v[i] for v in memories)))

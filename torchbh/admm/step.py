@@ -57,9 +57,11 @@ class Program(NamedTuple):
         """The state at h, m and xi, with zero duals. Those that are left out start at zero, or
         at their prior's centre."""
         like = self.branches.st
-        sizes = [block.A.shape[-1] for block in self.blocks[:2]] + [like.shape[-1]]
+        sizes = [block.A.shape[-1] for block in self.blocks[:2]] + [like.shape[-1]] * (
+            len(self.blocks) - 2
+        )
         starts = list(unknowns)
-        for block, term, size in list(zip(self.blocks, self.terms, sizes, strict=False))[
+        for block, term, size in list(zip(self.blocks, self.terms, sizes, strict=True))[
             len(starts) :
         ]:
             zero = like.new_zeros(*like.shape[:-1], size)
