@@ -166,15 +166,13 @@ class SignalData(Stream):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        if signals is None:
-            raise ValueError("name your recordings with --data.signals FILE_OR_FOLDER")
         for name, share in (("depth", depth), ("validation_share", validation_share)):
             if not 0 < share < 1:
                 raise ValueError(f"{name} must lie between 0 and 1, got {share}")
         if not noise >= 0:
             raise ValueError(f"noise must not be negative, got {noise}")
         self.path, self.depth, self.noise, self.share = (
-            Path(signals),
+            signals,
             depth,
             noise,
             validation_share,
@@ -184,8 +182,10 @@ class SignalData(Stream):
 
     def frames(self, length: int) -> tuple[Frames, Frames]:
         """For training, and for validation. The files are read once."""
+        if self.path is None:
+            raise ValueError("name your recordings with --data.signals FILE_OR_FOLDER")
         if length not in self._frames:
-            recordings, notes = read_recordings(self.path, length)
+            recordings, notes = read_recordings(Path(self.path), length)
             training, validation, more = split(recordings, length, self.share)
             if self.trainer is None or self.trainer.is_global_zero:
                 for note in notes + more:

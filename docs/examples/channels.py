@@ -29,7 +29,7 @@ for axes, picture, title in zip(
     panels, (traces, found_spikes), ("Recorded", "Recovered spikes"), strict=False
 ):
     limit = picture.abs().max().item()
-    axes.imshow(picture, "RdBu", aspect="auto", vmin=-limit, vmax=limit)
+    axes.imshow(picture.numpy(), "RdBu", aspect="auto", vmin=-limit, vmax=limit)
     axes.set(title=title, xlabel="sample", ylabel="channel")
 panels[2].plot(taps, color="0.7", lw=3, label="true")
 panels[2].plot(found, lw=1, label="found")

@@ -48,7 +48,7 @@ figure, panels = plt.subplot_mosaic(
 )
 for name, picture, title in (("a", counts, "Measured"), ("b", fit.x.view_as(counts), "Corrected")):
     panels[name].imshow(
-        picture, "gray", aspect="auto", vmin=fit.x.min().item(), vmax=fit.x.max().item()
+        picture.numpy(), "gray", aspect="auto", vmin=fit.x.min().item(), vmax=fit.x.max().item()
     )
     panels[name].set(title=title, xlabel="column", ylabel="angle")
 if gains is not None:

@@ -74,6 +74,15 @@ def test_channels_under_one_filter_come_with_its_largest_tap_first():
     assert fit.trusted and recovery_error(fit.h, fit.m, *truth) < 1e-10
 
 
+def test_real_signals_whose_spectra_mirror_themselves():
+    taps, message = torch.randn(2, 2, 16, dtype=F64).to(C128)
+    code = torch.fft.fft(gaussian(64, 16, seed=0, dtype=F64), dim=0)
+    y = Fourier(64, 16)(taps) * (message @ code.T)
+    noise = torch.fft.fft(torch.randn(2, 64, dtype=F64), norm="ortho")
+    fit = recover(y + 0.01 * y.std() * noise, Fourier(64, 16), code, priors=(Dense(), Dense()))
+    assert fit.trusted.all() and (recovery_error(fit.h, fit.m, taps, message) < 3 * fit.error).all()
+
+
 def test_two_short_filters_have_other_factorisations():
     h, m = torch.randn(2, 2, 5, dtype=C128)
     B = Fourier(40, 5)

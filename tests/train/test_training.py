@@ -66,7 +66,8 @@ def test_every_config_builds(path, monkeypatch):
     built = []
     monkeypatch.setattr(cli.Cli, "_run_subcommand", lambda self, _: built.append(self.model))
     monkeypatch.setattr(torch, "set_flush_denormal", bool)
-    cli.main(["fit", "--config", path.stem, "--threads=null"], "train")
+    start = ["--model.start_from=pretrained"] * path.stem.endswith("-finish")
+    cli.main(["fit", "--config", path.stem, "--threads=null", *start], "train")
     assert list(built[0].net.parameters())
 
 

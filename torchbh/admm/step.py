@@ -141,7 +141,8 @@ def _project(
     """u = proj(E z - alpha / rho), in the metric of the penalties."""
     rho_w, rho_x, *rho_xi = (setting.rho_u for setting in settings)
     w, x, *slack = (
-        old.Az - old.alpha / setting.rho_u for old, setting in zip(state, settings, strict=True)
+        _plus(old.Az, old.alpha, setting.rho_u, -1)
+        for old, setting in zip(state, settings, strict=True)
     )
     if not slack:
         x, w = project_pair(x, w, program.branches, rho_w / rho_x, program.projection, snap)
@@ -156,7 +157,9 @@ def _project(
 
 def shrink(term: Term, old: Iterate, setting: Setting) -> Tensor:
     """v = prox(Q z - beta / rho): the soft threshold, or the step of another prior."""
-    return term.step(old.Qz - old.beta / setting.rho_v, setting.weight / setting.rho_v, setting.mix)
+    return term.step(
+        _plus(old.Qz, old.beta, setting.rho_v, -1), setting.weight / setting.rho_v, setting.mix
+    )
 
 
 def _reconcile(block: Block, old: Iterate, u: Tensor, v: Tensor, setting: Setting) -> Iterate:
@@ -164,14 +167,21 @@ def _reconcile(block: Block, old: Iterate, u: Tensor, v: Tensor, setting: Settin
     then alpha += rho_u (u - A z) and beta += rho_v (v - Q z)."""
     rho_u, rho_v, relaxation = setting.rho_u, setting.rho_v, setting.relaxation
     ratio = rho_u / rho_v
-    u = between(old.Az, u, relaxation) + old.alpha / rho_u
-    v = between(old.Qz, v, relaxation) + old.beta / rho_v
+    u = _plus(between(old.Az, u, relaxation), old.alpha, rho_u)
+    v = _plus(between(old.Qz, v, relaxation), old.beta, rho_v)
 
     # Solving for the change in z keeps rounding, or an inexact solve, out of the fixed point.
     residual = ratio * adjoint(block.A, u - old.Az) + adjoint(block.Q, v - old.Qz)
     z = old.z + block.solve(residual, ratio)
     Az, Qz = apply(block.A, z), apply(block.Q, z)
     return Iterate(z, Az, Qz, rho_u * (u - Az), rho_v * (v - Qz))
+
+
+def _plus(v: Tensor, dual: Tensor, rho: Scalar, sign: int = 1) -> Tensor:
+    """`v + sign dual / rho`, in one launch if rho is a number."""
+    if isinstance(rho, Tensor) or torch.compiler.is_compiling():
+        return v + dual / rho if sign > 0 else v - dual / rho
+    return torch.add(v, dual, alpha=sign / rho)
 
 
 def objective(

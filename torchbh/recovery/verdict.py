@@ -317,8 +317,10 @@ def against_the_prior(found: Findings) -> Tensor:
 def _distinct(found: Findings, rows: Tensor) -> Tensor:
     """How many different measurements there are in these rows. A copy of a row proves nothing."""
     fit, problems = found.fit, found.problems
-    mixture = fit.support * (2 + probe(fit.z.shape[-1], 1, fit.root))
-    w, x = problems.signals(mixture.to(fit.z.dtype))
+    real, imaginary = probe(fit.z.shape[-1], 2, fit.root)
+    # With real values, the two halves of a real signal's spectrum would look like copies.
+    mixture = torch.complex(2 + real, imaginary) if fit.z.is_complex() else 2 + real
+    w, x = problems.signals(fit.support * mixture)
     sizes = ((w * x).abs() * rows).sort().values
     steps = sizes.diff(prepend=torch.zeros_like(sizes[:, :1]))
     return (steps > ZERO * problems.eps * sizes).sum(-1)

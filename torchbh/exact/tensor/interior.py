@@ -77,12 +77,16 @@ def interior_point(
     damping = torch.full_like(now.z[:, :1], LEAST_DAMPING)
     best = _Record(now.z, *now.hulls[2:4], now.g, damping + torch.inf, torch.zeros_like(damping))
     results = _Record(*(v.clone() for v in best))
+    sides, r = _sides(space, now.z), space.problem.y.abs().sqrt()
     for count in range(1, MAX_STEPS + 1):
-        now, failed = _step(space, now, damping, precise=count > ROUGH_STEPS and aim < PRECISE)
+        now, failed = _step(
+            space, now, sides, r, damping, precise=count > ROUGH_STEPS and aim < PRECISE
+        )
         damping = torch.where(failed, 100 * damping, damping)
+        sides = _sides(space, now.z)
         if count < unasked:
             continue
-        error = _error(space, now)
+        error = _error(space, now, sides, r)
         latest = (now.z, *now.hulls[2:4], now.g, error, torch.full_like(error, count))
         best = _better(best, latest)
         if bar is not None:
@@ -98,6 +102,7 @@ def interior_point(
                 break
             space, now, best = space.select(left), take(now, left), take(best, left)
             rows, budget, damping = rows[left], budget[left], damping[left]
+            sides, r = (sides[0][left], sides[1][left]), r[left]
     return whole.unpack(*results[:4]), steps
 
 
@@ -144,14 +149,19 @@ def _centred(space: Space, z: Tensor, g: Tensor, hulls: Hulls, mu: Tensor) -> Va
 
 
 def _step(
-    space: Space, now: Variables, damping: Tensor, *, precise: bool
+    space: Space,
+    now: Variables,
+    sides: tuple[Tensor, Tensor],
+    r: Tensor,
+    damping: Tensor,
+    *,
+    precise: bool,
 ) -> tuple[Variables, Tensor]:
     """The next iterate, and which problems stayed because their matrix needs more damping."""
-    r = space.problem.y.abs().sqrt()
     hulls, kinks = LinearHulls(now.hulls, r), LinearKinks(now.kinks)
     d = space.with_kinks(kinks.d, lambda: 2 * space.weights())
     system = NewtonSystem(space, hulls.W, d, damping)
-    p, q = _sides(space, now.z)
+    p, q = sides
     lag = p - now.hulls.p, q - now.hulls.q  # the primal residual, which a full step removes
 
     def newton(aimed: tuple[Tensor, ...], drift: Tensor, solves: int) -> Variables:
@@ -177,7 +187,9 @@ def _step(
     # The predictor aims at mu = 0. How far it gets sets the corrector's target.
     gap, zero = now.complementarity(r), torch.zeros_like(damping)
     guess = newton((zero, zero, zero), -now.kinks.parts, solves=1)
-    ratio = (now.advanced(guess, *lengths(guess, zero + 1)).complementarity(r) / gap).clamp(0, 1)
+    ratio = (
+        now.advanced(guess, *lengths(guess, torch.ones_like(zero))).complementarity(r) / gap
+    ).clamp(0, 1)
     target = ratio**2 * gap / (2 * (r.shape[-1] + kinks.d.shape[-1]))
     aimed, drift = hulls.aimed(target, guess.hulls), kinks.drift(target, guess.kinks)
     move = newton(aimed, drift, solves=1 + precise)
@@ -190,10 +202,9 @@ def _step(
     return now.advanced(move, primal, dual), failed
 
 
-def _error(space: Space, now: Variables) -> Tensor:
+def _error(space: Space, now: Variables, sides: tuple[Tensor, Tensor], r: Tensor) -> Tensor:
     """An estimate of the gap that the certificate will find, (n, 1)."""
-    r, hulls = space.problem.y.abs().sqrt(), now.hulls
-    p, q = _sides(space, now.z)
+    (p, q), hulls = sides, now.hulls
     primal = ((p - hulls.p).abs() / hulls.p + (q - hulls.q).abs() / hulls.q) * r.sign()
     primal = primal + (hulls.p - p).clamp(min=0) / hulls.p.amax(-1, True)
     dual = (space.E_adjoint(hulls.a, hulls.b) - space.Q_adjoint(now.g)).abs()
