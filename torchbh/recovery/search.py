@@ -87,6 +87,7 @@ def _settled(problems: Problems, best: Verdict, repeats: Tensor) -> Tensor:
     """Trusted; or fitted exactly by one of several pairs; or found again and again."""
     exact = best.noise <= EXACT * problems.eps
     trusted = (best.doubt == Doubt.NONE.value) & best.searched & (exact | (best.noise >= FAINT))
+    trusted &= ~best.provisional | (repeats > 0)
     confirmed = (repeats >= REPEATS) & (best.noise < SOUND) & (best.noise >= FAINT)
     return trusted | confirmed | (exact & (best.doubt == Doubt.FACTORISATIONS.value))
 

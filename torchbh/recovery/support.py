@@ -36,7 +36,7 @@ class Plan(NamedTuple):
 
 # For a z that is exact already; for one with about the right support; and for any.
 CHECK = Plan((), 0)
-BRIEF = Plan((Round(2, 2.0, 2), Round(1, 3.0), Round(1, None), Round(1, None)), 2)
+BRIEF = Plan((Round(2, None), Round(2, None)), 2)
 THOROUGH = Plan(
     (
         *(Round(2, 1.0, 2), Round(2, 1.5, 3), Round(2, 2.0, 3), Round(2, 2.0, 3), Round(2, 2.5, 2)),

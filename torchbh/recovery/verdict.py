@@ -33,6 +33,7 @@ DISTINCT = 0.25  # real frames gave wrong fits up to 0.16, and right ones from 0
 WHITE, LAGS = 2.5, (1, 2, 4)  # standard errors that the residual's autocorrelation may show
 LINEAR = 0.03  # an error up to which the covariance holds where a gain can be imitated
 ALIKE, SAME = 0.5, 0.999  # mean squared correlations between snapshots, if noisy and if exact
+LOCAL = 5.0  # a fourth moment, against 3 for Gaussian values, above which a signal fills few rows
 ALONE = 0.999  # the leverage of a row that nothing else checks
 ONE_IN_FOUR = 0.24  # of the rows against t, spent on an entry that may only be fitting them
 AGAINST = 9.0  # times the cost that a prior expects
@@ -58,6 +59,7 @@ class Verdict(NamedTuple):
     noise: Tensor
     outliers: Tensor
     doubt: Tensor
+    provisional: Tensor  # a tail or outliers may be entries that a longer search finds
     # What `finish` needs, if the pair came from a search for its support:
     searched: Tensor
     support: Tensor
@@ -76,6 +78,7 @@ class Verdict(NamedTuple):
             *(problems.rest.clone(), unknown, unknown.clone(), unknown.clone()),
             outliers=torch.zeros_like(problems.counted),
             doubt=torch.where(finite, Doubt.FEW.value, Doubt.NOT_FINITE.value),
+            provisional=torch.zeros_like(finite),
             searched=torch.zeros_like(finite),
             support=torch.zeros_like(problems.always),
             floor=one,
@@ -123,8 +126,7 @@ class Findings:
         costs = fitted(self.problems, fit.residual, fit.leverage, shapes)[2]
         evidence = costs[1:].amin(0) - costs[0]
         crowded = (evidence > PROOF_ASKED) & (self.faint < MANY_FAINT)
-        # Local atoms put a signal into few rows. Gaussian values have a fourth moment of 3.
-        filled = (3 / torch.maximum(w.square().mean(-1), x.square().mean(-1))).clamp(max=1)
+        filled = (LOCAL / torch.maximum(w.square().mean(-1), x.square().mean(-1))).clamp(max=1)
         filled = torch.where(self.level > LINEAR, filled, 1)
         found = torch.where(
             filled * self.rows < CROWDED * self.entries, crowded, evidence > -DOUBT_GIVEN
@@ -189,6 +191,7 @@ def judge(fit: Fit, noise: Noise) -> Verdict:
     ]
     return Verdict(
         *(fit.z, _description_length(found), found.error, found.level, found.outliers, doubt),
+        ~found.exact & (found.has_tail | found.outliers.any(-1)),
         *(
             torch.ones_like(found.exact),
             fit.support,
