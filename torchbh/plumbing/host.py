@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchbh.plumbing.devices import has_float64
 
-# A launch costs the host about 8 microseconds whatever the card, and the tensor engine needs 3,000
-# to 10,000 of them. One thread of the compiled engine does about this much `effort` in that time.
+# A launch costs the host about 8 microseconds whatever the card, and the tensor engine needs 6,000
+# to 12,000 of them. One thread of the compiled engine does about this much `effort` in that time.
 HOST_EFFORT = 1e9
 # Entries of a batch's vectors, and of its dense matrices, up to which threads gain nothing.
 SMALL_BATCH, SMALL_MATRICES = 2**15, 2**17
