@@ -94,14 +94,14 @@ def test_writing_every_buffer_keeps_the_fast_route():
     assert not factorisations(lambda: average(*INPUTS))
     with accelerator() as counts:
         net, inputs = net.to(DEVICE), [v.to(DEVICE) for v in INPUTS]
-        operators = []
+        launches = []
         for _ in range(2):
             counts.reset()
             net(*inputs)
-            operators.append(counts.operators)
+            launches.append(counts.launches)
             for buffer in net.buffers():  # as DDP does before each step
                 buffer.copy_(buffer.clone())
-        assert operators[0] == operators[1]
+        assert launches[0] == launches[1]
 
 
 @pytest.mark.parametrize("make", [network, ShadingCorrection.pretrained])
