@@ -173,5 +173,6 @@ class NewtonSystem:
         h, m = h - space.B.adjoint(self.from_w * xi), m - space.C.adjoint(self.from_x * xi)
         solved = self.factor.solve(torch.cat([h, m], -1))
         h, m = solved.split_with_sizes([h.shape[-1], m.shape[-1]], -1)
-        xi = xi / self.pivot - self.from_w * space.B(h) - self.from_x * space.C(m)
+        xi = (xi / self.pivot).addcmul(self.from_w, space.B(h), value=-1)
+        xi = xi.addcmul(self.from_x, space.C(m), value=-1)
         return torch.cat([solved, xi], -1)

@@ -84,13 +84,13 @@ def interior_point(
         )
         damping = torch.where(failed, 100 * damping, damping)
         sides = _sides(space, now.z)
+        if bar is not None:
+            bar.step(count, float(_error(space, now, sides, r).max()))
         if count < unasked:
             continue
         error = _error(space, now, sides, r)
         latest = (now.z, *now.hulls[2:4], now.g, error, torch.full_like(error, count))
         best = _better(best, latest)
-        if bar is not None:
-            bar.step(count, float(error.max()))
 
         going = (error > aim / 2) & (budget > count) & (damping < MOST_DAMPING)
         going &= (best.error > 1e-4) | (best.found_at > count - PATIENCE)
@@ -166,16 +166,17 @@ def _step(
 
     def newton(aimed: tuple[Tensor, ...], drift: Tensor, solves: int) -> Variables:
         """Start from the move that has dz = 0. Each solve removes its dual residual."""
-        dz, (dp, dq) = torch.zeros_like(now.z), lag
+        dzs, (dp, dq) = [], lag
         a, b = hulls.respond(aimed[0], aimed[1], dp, dq)
         dg = space.with_kinks(kinks.d * (drift[:, 1] - drift[:, 0]), lambda: torch.zeros_like(d))
         for _ in range(solves):
             more = system.solve(space.E_adjoint(a, b) - space.Q_adjoint(now.g + dg))
             more_p, more_q = space.E(more)
             a, b = hulls.respond(a, b, more_p, more_q)
-            dz, dp, dq, dg = dz + more, dp + more_p, dq + more_q, dg.addcmul(d, space.Q(more))
+            dp, dq, dg = dp + more_p, dq + more_q, dg.addcmul(d, space.Q(more))
+            dzs.append(more)
         moves = hulls.move(dp, dq, a, b, aimed[2]), kinks.move(drift, dg[:, space.kinks])
-        return Variables(dz, dg, *moves)
+        return Variables(sum(dzs[1:], dzs[0]), dg, *moves)
 
     def lengths(move: Variables, margin: Tensor) -> tuple[Tensor, Tensor]:
         """The primal and the dual step: full ones, or the share `margin` of the way to the edge."""
