@@ -174,7 +174,9 @@ def test_without_float64_every_kind_of_problem_gets_the_cpus_answer():
 
 
 def test_large_batches_take_few_launches():
-    assert launches.counted(partial(solve, lam=1.0, engine="tensor"), 4, 0.05)[0] < 12_000
+    # At the default tol, the processor's rounding decides how many steps are taken at the end.
+    call = partial(solve, lam=1.0, tol=1e-5, engine="tensor")
+    assert launches.counted(call, 4, 0.05)[0] < 7_500
 
 
 def test_stacks_and_volumes_give_the_cpus_answers(gpu):

@@ -188,9 +188,10 @@ def _step(
     # The predictor aims at mu = 0. How far it gets sets the corrector's target.
     gap, zero = now.complementarity(r), torch.zeros_like(damping)
     guess = newton((zero, zero, zero), -now.kinks.parts, solves=1)
-    ratio = (
-        now.advanced(guess, *lengths(guess, torch.ones_like(zero))).complementarity(r) / gap
-    ).clamp(0, 1)
+    reach = lengths(guess, torch.ones_like(zero))
+    left = now.hulls.advanced(guess.hulls, *reach).complementarity(r)
+    left = left + now.kinks.advanced(guess.kinks, *reach).complementarity()
+    ratio = (left / gap).clamp(0, 1)
     target = ratio**2 * gap / (2 * (r.shape[-1] + kinks.d.shape[-1]))
     aimed, drift = hulls.aimed(target, guess.hulls), kinks.drift(target, guess.kinks)
     move = newton(aimed, drift, solves=1 + precise)
@@ -244,4 +245,4 @@ def mend_duals(space: Space, point: Point) -> Point:
 
 def _sides(space: Space, z: Tensor) -> tuple[Tensor, Tensor]:
     p, q = space.E(z)
-    return p + (1 - space.problem.t.abs()), q + (1 - space.problem.st.abs())
+    return p.masked_fill(space.problem.t == 0, 1), q.masked_fill(space.problem.st == 0, 1)
