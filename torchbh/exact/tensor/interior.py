@@ -84,11 +84,13 @@ def interior_point(
         )
         damping = torch.where(failed, 100 * damping, damping)
         sides = _sides(space, now.z)
-        if bar is not None:
-            bar.step(count, float(_error(space, now, sides, r).max()))
-        if count < unasked:
+        if count < unasked and bar is None:
             continue
         error = _error(space, now, sides, r)
+        if bar is not None:
+            bar.step(count, float(error.max()))
+            if count < unasked:  # a bar must not change the result
+                continue
         latest = (now.z, *now.hulls[2:4], now.g, error, torch.full_like(error, count))
         best = _better(best, latest)
 
