@@ -20,16 +20,18 @@ from torchbh.vision.resampling import resize
 from train import photographs
 from train.shading import Batch, random_masks
 from train.stream import Stream
-from train.task import Task, guided_groups
+from train.task import Task, guided_groups, named_weights
 
 
 class PageTask(Task):
     """Minimise the error of the log of the light. The layer's arguments are its own.
 
     Args:
-        start_from: A weights file to fine-tune, or "pretrained". It replaces the layer's arguments.
+        start_from: A weights file to fine-tune, "pretrained" or "pretrained:VERSION". It
+            replaces the layer's arguments.
         lr: The learning rate of the ADMM parameters.
         guide_lr: The learning rate of the guide's hidden kernels; the rest of it takes a tenth.
+        blots: The weight in the loss of large errors, which show as blots however small they are.
         compile: Compile the training step. Checkpoints are the same either way.
     """
 
@@ -43,15 +45,16 @@ class PageTask(Task):
         lr: float = 0.01,
         guide_lr: float = 0.01,
         *,
+        blots: float = 0.0,
         compile: bool = False,
     ) -> None:
         super().__init__(compile)
         self.save_hyperparameters(ignore="compile")
-        self.lr, self.guide_lr = lr, guide_lr
+        self.lr, self.guide_lr, self.blots = lr, guide_lr, blots
         if start_from is None:
             self.net = PageCorrection(guide_width=guide_width, num_layers=num_layers)
         else:
-            self.net = PageCorrection.pretrained(None if start_from == "pretrained" else start_from)
+            self.net = PageCorrection.pretrained(**named_weights(start_from))
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         return guided_groups(self.net, self.lr, self.guide_lr)
@@ -62,7 +65,9 @@ class PageTask(Task):
         log = self.net.log_field(View.of(images, masks, 0.0, per_channel=True)).log
         if log.shape != fields.shape:
             pages, fields = (resize(v, *log.shape[-2:]) for v in (pages, fields))
-        return ((log - fields.log()).abs() * (0.25 + 0.75 * pages)).mean()
+        errors = (log - fields.log()).abs()
+        shown = errors * (0.25 + 0.75 * pages.clamp(max=1))
+        return (shown + self.blots * errors * errors.clamp(max=1)).mean()
 
     def validation_step(self, batch: Batch, index: int) -> None:
         error, images = self.loss(batch), batch[0]
@@ -81,6 +86,9 @@ class PageData(Stream):
         large_share: The share of batches at twice the side, with half the examples.
         masked: The share of examples with some pixels masked out.
         reuse: How often a drawn page is placed and lit anew, on average.
+        surrounded: As in `shaded_pages`.
+        thin_shadows: Likewise.
+        boards: Likewise.
     """
 
     def __init__(
@@ -90,15 +98,20 @@ class PageData(Stream):
         large_share: float = 0.2,
         masked: float = 0.06,
         reuse: int = 4,
+        *,
+        surrounded: float = 0.0,
+        thin_shadows: float = 0.0,
+        boards: float = 0.0,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.files = ([], []) if images is None else photographs.split(Path(images), 0.2)
         self.options = size, large_share, masked, reuse
+        self.shares = {"surrounded": surrounded, "thin_shadows": thin_shadows, "boards": boards}
 
     def drawer(self, *, training: bool) -> Callable[[int], Batch]:
         files = tuple(self.files[0 if training else 1])
-        return functools.partial(_draw, files, self.batch_size, *self.options)
+        return functools.partial(_draw, files, self.batch_size, *self.options, self.shares)
 
 
 def _draw(
@@ -108,6 +121,7 @@ def _draw(
     large: float,
     masked: float,
     reuse: int,
+    shares: dict[str, Any],
     seed: int,
 ) -> Batch:
     def recent(rng: Generator, _: int) -> Picture:
@@ -117,7 +131,9 @@ def _draw(
 
     rng = np.random.default_rng([seed, 5])
     scale = 2 if rng.random() < large else 1
-    drawn = shaded_pages(max(1, count // scale), size=scale * size, seed=seed, source=recent)
+    drawn = shaded_pages(
+        max(1, count // scale), size=scale * size, seed=seed, source=recent, **shares
+    )
     return *drawn, random_masks(rng, len(drawn.images), scale * size, masked)
 
 

@@ -11,6 +11,21 @@ from torchbh.files.images import find_images, first_page
 from torchbh.files.page import upright
 from torchbh.synthetic.scenes import Picture, log_uniform, noise, resize
 
+CACHED = 1536  # decoded pictures, of up to 1.5 MB each
+
+
+def mixed(folders: str | dict[str, float], validation_share: float) -> tuple[list[Path], ...]:
+    """`split` for each folder, with files repeated until each folder has its weight."""
+    weights = {folders: 1.0} if isinstance(folders, str) else folders
+    if not weights or min(weights.values()) <= 0:
+        raise ValueError(f"images must give each folder a weight above 0, got {folders}")
+    mixtures = []
+    for parts in zip(*(split(Path(v), validation_share) for v in weights), strict=True):
+        shares = [w / len(part) for w, part in zip(weights.values(), parts, strict=True)]
+        repeated = (part * round(v / min(shares)) for part, v in zip(parts, shares, strict=True))
+        mixtures.append([path for part in repeated for path in part])
+    return tuple(mixtures)
+
 
 def split(folder: Path, validation_share: float) -> tuple[list[Path], list[Path]]:
     """The files to train on and to validate on. Too few to hold any out serve for both."""
@@ -75,10 +90,10 @@ def _under_a_sky(rng: Generator, ground: Picture) -> Picture:
 def _window(rng: Generator, picture: Picture, side: int, least: float) -> Picture:
     height, width = (int(max(1, n * rng.uniform(least, 1))) for n in picture.shape[:2])
     top, left = rng.integers(np.subtract(picture.shape[:2], (height, width)) + 1)
-    return resize(picture[top : top + height, left : left + width], side, side)
+    return resize(picture[top : top + height, left : left + width].astype("f"), side, side)
 
 
-@functools.lru_cache(256)
+@functools.lru_cache(CACHED)
 def _read(path: Path) -> Picture:
     """(H, W, channels) with a peak of 1, and no side over 512."""
     page = first_page(path)
@@ -86,4 +101,4 @@ def _read(path: Path) -> Picture:
     light = light if visible is None else light * visible[..., None]
     light = np.nan_to_num(upright(light, page.orientation), posinf=0, neginf=0).clip(0)
     light = resize(light, *(min(512, n) for n in light.shape[:2]))
-    return light / max(light.max(), 1e-30)
+    return (light / max(light.max(), 1e-30)).astype(np.float16)

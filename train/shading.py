@@ -1,9 +1,7 @@
 """Learn `ShadingCorrection` on evenly lit scenes that are shaded synthetically."""
 
 import functools
-import re
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +16,7 @@ from torchbh.synthetic.scenes import Picture, log_uniform, noise, scene, sparse_
 from train import photographs
 from train.export import CHECKPOINT_KEY
 from train.stream import Stream
-from train.task import Task, guided_groups
+from train.task import Task, guided_groups, named_weights
 
 Batch = tuple[Tensor, Tensor, Tensor, Tensor]  # images, scenes, fields, masks
 Mixture = list[tuple[float, Callable[..., ShadedScenes]]]  # each kind of example, and its share
@@ -60,10 +58,9 @@ class ShadingTask(Task):
         self.save_hyperparameters(ignore="compile")
         self.lr, self.guide_lr = lr, guide_lr
         if start_from is not None:
-            shipped = re.fullmatch(r"pretrained(?::(\d+))?", start_from)
-            path = None if shipped else start_from
-            version = int(shipped[1]) if shipped and shipped[1] else None
-            self.net = ShadingCorrection.pretrained(path, version=version, checkpoint=checkpoint)
+            self.net = ShadingCorrection.pretrained(
+                **named_weights(start_from), checkpoint=checkpoint
+            )
             if colour:
                 start = self.net.packed()
                 config = start["config"] | {"colour": True}
@@ -113,7 +110,8 @@ class ShadingData(Stream):
     """Drawn scenes, sparse cells and your own images, under synthetic lighting.
 
     Args:
-        images: A folder of evenly lit images, searched with its subfolders; null draws scenes.
+        images: A folder of evenly lit images, searched with its subfolders; null for none.
+            Several folders are given with their weights, as `{flowers: 3, streets: 1}`.
         size: The side of the square examples.
         unshaded: The share of drawn scenes that stay evenly lit.
         masked: The share of examples with some pixels masked out.
@@ -130,7 +128,7 @@ class ShadingData(Stream):
 
     def __init__(
         self,
-        images: str | None = None,
+        images: str | dict[str, float] | None = None,
         size: int = 128,
         unshaded: float = 0.15,
         masked: float = 0.12,
@@ -157,7 +155,7 @@ class ShadingData(Stream):
             raise ValueError(f"validation_share must be from 0 to under 1, got {validation_share}")
         self.size, self.unshaded, self.masked, self.reuse = size, unshaded, masked, reuse
         self.unsure = unshaded if unshaded_unsure is None else unshaded_unsure
-        self.files = None if images is None else photographs.split(Path(images), validation_share)
+        self.files = None if images is None else photographs.mixed(images, validation_share)
         self.image_share = 0 if images is None else image_share
         self.cell_share, self.vary, self.colour_share = cell_share, vary, colour_share
 

@@ -1,6 +1,7 @@
 """What every task has in common."""
 
 import functools
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -129,3 +130,10 @@ def guided_groups(
         {"params": hidden, "lr": guide_lr, "muon": True},
         {"params": rest, "lr": guide_lr / 10},
     ]
+
+
+def named_weights(start_from: str) -> dict[str, Any]:
+    """The arguments of `pretrained`, for a file's name, "pretrained" or "pretrained:VERSION"."""
+    if shipped := re.fullmatch(r"pretrained(?::(\d+))?", start_from):
+        return {"version": int(shipped[1]) if shipped[1] else None}
+    return {"path": start_from}

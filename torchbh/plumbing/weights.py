@@ -79,3 +79,12 @@ def read(path: PathLike) -> dict[str, Any]:
     if not isinstance(contents, dict):
         raise ValueError(f"{path} is not a torchbh weights file")
     return contents
+
+
+def chosen(path: PathLike | None, version: int | None, family: str, newest: int) -> PathLike:
+    """The file that `pretrained(path, version=...)` means."""
+    if path is not None and version is not None:
+        raise ValueError("version chooses among the shipped weights; give it or path, not both")
+    if version not in (None, *range(1, newest + 1)):
+        raise ValueError(f"version must be from 1 to {newest}, got {version!r}")
+    return shipped(f"{family}-{version or newest}.pt") if path is None else path

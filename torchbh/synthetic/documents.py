@@ -57,6 +57,17 @@ def document(rng: Generator, n: int, photograph: Source = drawn_photograph) -> P
     return page
 
 
+def board(rng: Generator, n: int) -> Picture:
+    """Light writing on a dark ground, which is 1."""
+    page, pitch = np.ones((n, n, 3), "f"), n * log_uniform(rng, 0.03, 0.2)
+    top, bottom, left, right = (rng.uniform(0.02, 0.3, 4) * n).astype(int)
+    _print(rng, page[top:-bottom, left:-right], pitch)
+    _strokes(rng, page, 0.2, 1 + n // 200)
+    chalk = 1 + (1 - page[..., ::-1]) * rng.uniform(2, 6)
+    smears = resize(noise(rng, 64, rng.uniform(2, 10), 1.5), n, n) * rng.uniform(0, 0.03)
+    return chalk * np.exp(smears)[..., None]
+
+
 def _figure(rng: Generator, block: Picture, pitch: float, photograph: Source) -> None:
     inset = int(max(0, rng.uniform(-0.2, 0.3)) * block.shape[1])
     block, kind = block[:, inset : block.shape[1] - inset * int(rng.integers(2))], rng.random()

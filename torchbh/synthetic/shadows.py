@@ -10,7 +10,8 @@ from PIL import Image, ImageDraw, ImageFilter
 from scipy import ndimage
 
 from torchbh.plumbing import checks
-from torchbh.synthetic.documents import document
+from torchbh.synthetic.desks import placed, slanted, surround
+from torchbh.synthetic.documents import board, document
 from torchbh.synthetic.lighting import ShadedScenes, light
 from torchbh.synthetic.scenes import Picture, axes, log_uniform, noise, resize
 
@@ -22,44 +23,43 @@ def shaded_pages(
     unshaded: float = 0.1,
     seed: int = 0,
     source: Callable[[Generator, int], Picture] = document,
+    surrounded: float = 0.0,
+    thin_shadows: float = 0.0,
+    boards: float = 0.0,
 ) -> ShadedScenes:
     """Draw pages under random light. Each tensor is (count, 3, size, size), and paper is 1.
 
     Args:
         unshaded: The share of pages that stay evenly lit.
         source: Makes an evenly lit page, (n, n, 3), given a generator and a side length.
+        surrounded: The share that lie at any angle on a wide desk, or inside a white border.
+        thin_shadows: The share that are crossed by the shadows of wires, twigs or a railing.
+        boards: The share with light writing on a dark board. There the board is 1.
     """
     rng, examples = np.random.default_rng(seed), []
     for _ in range(checks.count("count", count)):
-        page = _placed(rng, source(rng, size), size)
+        is_board, is_surrounded, is_crossed = (
+            share > 0 and rng.random() < share for share in (boards, surrounded, thin_shadows)
+        )
+        if is_board:
+            page = board(rng, size)
+        elif is_surrounded:
+            page, cover = slanted(rng, source(rng, size), size)
+        else:
+            page = placed(rng, source(rng, size), size)
         field = np.ones_like(page) if rng.random() < unshaded else _page_light(rng, size)
+        if is_crossed:
+            field = (field * _thin_shadows(rng, size)).clip(0.05 * field.max())
         field *= (rng.uniform(0.55, 1.03) / field.max()) * np.exp(-abs(rng.normal(0, 0.08, 3)))
+        if is_board:
+            field *= log_uniform(rng, 0.7, 1.4) / page.max() * np.exp(rng.normal(0, 0.2, 3))
+        elif is_surrounded:
+            page, field = surround(rng, page, field, cover)
         if rng.random() < 0.08:  # a grey camera
             page, field = (v.mean(-1, keepdims=True).repeat(3, -1) for v in (page, field))
         examples.append((_photographed(rng, page * field), page, field.clip(max=1)))
     drawn = torch.from_numpy(np.array(examples, "f")).movedim(-1, 2).contiguous()
     return ShadedScenes(*drawn.to(torch.get_default_device()).unbind(1))
-
-
-def _placed(rng: Generator, page: Picture, n: int) -> Picture:
-    """Turned, in perspective, and perhaps with a desk around it."""
-    image = Image.fromarray((255 * np.rot90(page, int(rng.integers(4))).clip(0, 1)).astype("u1"))
-    on_a_desk, angle = rng.random() < 0.25, rng.normal(0, rng.choice([0, 0.02, 0.05, 0.2]))
-    zoom = rng.uniform(1, 1.4, 2) if on_a_desk else rng.uniform(0.8, 1, 2)
-    corners = np.array([-1 - 1j, -1 + 1j, 1 + 1j, 1 - 1j]) * np.exp(1j * angle)
-    corners = corners.view(float).reshape(4, 2) * zoom + rng.normal(0, 0.6 * abs(angle), (4, 2))
-    quad = list(((corners + rng.normal(0, 0.08, 2) * on_a_desk + 1) * len(page) / 2).ravel())
-    placed = image.convert("RGBA").transform(
-        (n, n), Image.Transform.QUAD, quad, Image.Resampling.BILINEAR
-    )
-    colours, cover = np.split(np.asarray(placed, "f") / 255, [3], -1)
-    desk = np.ones(3, "f")
-    if on_a_desk:
-        grain = resize(noise(rng, 128, log_uniform(rng, 3, 40), 1), n, n) * log_uniform(
-            rng, 0.01, 0.3
-        )
-        desk = log_uniform(rng, 0.05, 0.7) * np.exp(rng.normal(0, 0.25, 3) + grain[..., None])
-    return (cover * colours + (1 - cover) * desk.clip(0, 0.9)).astype("f")
 
 
 def _page_light(rng: Generator, n: int) -> Picture:
@@ -122,6 +122,27 @@ def _shadow(rng: Generator, n: int) -> Picture:
         for k in (0.6, 1.4)
     )
     return resize(near + (far - near) * (axes(rng, m)[0] / 2 + 0.5).clip(0, 1), n, n)
+
+
+def _thin_shadows(rng: Generator, n: int) -> Picture:
+    """The share of the light that gets past some bars, arcs or twigs: (n, n, 3)."""
+    m, width = 2 * n, log_uniform(rng, 0.01, 0.06)
+    canvas, kind = Image.new("L", (m, m)), rng.random()
+    start, heading = complex(*rng.random(2)), np.exp(2j * np.pi * rng.random())
+    bend, gap = rng.normal(0, 2) * (rng.random() < 0.6), width * rng.uniform(2, 7)
+    for index in range(rng.integers(1, 8)):
+        if kind < 0.4:  # each goes its own way
+            start, heading = start + complex(*rng.normal(0, 0.1, 2)), heading * 1j ** rng.normal()
+        along = np.linspace(-1.2, rng.uniform(0.1, 1.2), 60)
+        turns = heading * np.exp(1j * bend * along)
+        path = np.cumsum(turns) * (along[1] - along[0])
+        path += start - path[abs(along).argmin()] + (kind >= 0.4) * index * gap * 1j * turns
+        thickness = max(1, int(width * rng.uniform(0.7, 1.3) * m))
+        ImageDraw.Draw(canvas).line(list((path * m).view(float)), 255, thickness, "curve")
+    blur = ImageFilter.GaussianBlur(width * n * log_uniform(rng, 0.08, 0.6))
+    cover = np.asarray(canvas.reduce(2).filter(blur), "f")[..., None] / 255
+    depth = log_uniform(rng, 0.2, 1.4) * (1 + rng.normal(0, 0.06) * np.array([1, 0, -1.2]))
+    return 1 - cover * (1 - np.exp(-depth)).astype("f")
 
 
 def _relief(rng: Generator, n: int) -> Picture:

@@ -100,12 +100,7 @@ class ShadingCorrection(Correction):
 
         Its parameters require gradients; `.requires_grad_(False)` freezes them.
         """
-        if path is not None and version is not None:
-            raise ValueError("version chooses among the shipped weights; give it or path, not both")
-        if version not in (None, *range(1, NEWEST_WEIGHTS + 1)):
-            raise ValueError(f"version must be from 1 to {NEWEST_WEIGHTS}, got {version!r}")
-        if path is None:
-            path = weights.shipped(f"shading-{version or NEWEST_WEIGHTS}.pt")
+        path = weights.chosen(path, version, "shading", NEWEST_WEIGHTS)
         layer = weights.load(
             path, cls.kind, lambda _, **config: cls(**config, checkpoint=checkpoint)
         )

@@ -11,12 +11,27 @@ from torchbh.vision.base import Correction
 from torchbh.vision.field import View
 from torchbh.vision.guide import CELL
 from torchbh.vision.morphology import Window, closed, dilated, eroded, filled
-from torchbh.vision.page_estimator import GRID, Estimate, PaperEstimator
+from torchbh.vision.page_estimator import GRID, PaperEstimator
+from torchbh.vision.page_layout import is_board, white_border
 from torchbh.vision.resampling import resize
 
 STROKE = 1 / 50  # of the longer side: print up to this width keeps its tone along a shadow's edge
-HEADROOM = 1.5  # white lies this many grains below the paper's mean
+HEADROOM = 1.5  # grains from the paper's mean down to white, or half its noise would stay as specks
 SOFT, HARD = 0.06, 0.2  # steps in the log of the light, across five pixels of the view
+EDGE = (5, 5)  # pixels of the view, within which it places an edge
+DEEPEST = 0.05  # of a board's mean brightness: below this its reciprocal would be mere noise
+BOARD = 0.12, 0.3  # the darkest and the lightest that a board comes out
+NEWEST_WEIGHTS = 1
+_PIXELS = (-2, -1)
+
+
+class Reading(NamedTuple):
+    """An `Estimate`, whose light includes the colour of the paper or the board."""
+
+    log: Tensor
+    on_paper: Tensor
+    grain: Tensor
+    board: Tensor
 
 
 class PageField(NamedTuple):
@@ -65,9 +80,12 @@ class PageCorrection(Correction):
         self.estimator = PaperEstimator(width=width, num_layers=num_layers)
 
     @classmethod
-    def pretrained(cls, path: weights.PathLike | None = None) -> "PageCorrection":
-        """The layer with the shipped weights, or with those in `path`."""
-        path = weights.shipped("page-1.pt") if path is None else path
+    def pretrained(
+        cls, path: weights.PathLike | None = None, *, version: int | None = None
+    ) -> "PageCorrection":
+        """The layer with the shipped weights of a `version`, by default the newest, or with those
+        in `path`."""
+        path = weights.chosen(path, version, "page", NEWEST_WEIGHTS)
         return weights.load(path, cls.kind, lambda _, **config: cls(**config))
 
     def forward(self, pages: Tensor, mask: Tensor | None = None, *, offset: float = 0.0) -> Tensor:
@@ -90,22 +108,55 @@ class PageCorrection(Correction):
         """`white` is how far white lies above the dark level."""
         if white <= 0:
             raise ValueError("paper is scaled to white, so offset must lie below white")
-        log, on_paper, grain = self.log_field(view)
-        log = log - HEADROOM * grain  # or the darker half of the noise would be left as grey specks
-        low, high = eroded(log, (5, 5)), dilated(log, (5, 5))
+        log, on_paper, grain, board = self.log_field(view)
+        log = log - torch.where(board, _board_tone(log, view), HEADROOM * grain)
+        low, high = eroded(log, EDGE), dilated(log, EDGE)
         step = (high - low).mean(-3, keepdim=True)
-        parted = ((step - SOFT) / (HARD - SOFT)).clamp(0, 1) * (2 * on_paper).clamp(max=1)
+        # The closing in `PageField.on` would fill a thin shadow, so there the bounds stay shut.
+        grey = log.mean(-3, keepdim=True)
+        thin = dilated(closed(grey, PageField.window(*grey.shape[-2:])) - grey, EDGE)
+        parted = _ramp(step, SOFT, HARD) * _ramp(on_paper, 0, 0.5) * (1 - _ramp(thin, SOFT, HARD))
         low, high = ((log + parted * (v - log)).exp() / white for v in (low, high))
         return PageField(low, high, white)
 
-    def log_field(self, view: View) -> Estimate:
+    def log_field(self, view: View) -> Reading:
         """On a square, at the pictures' scale."""
         side = CELL * GRID * (1 if max(view.lit.shape[-2:]) <= CELL * GRID else 2)
         small, batch = view.resized(side, side), view.lit.shape[:-3]
-        lit, coverage = (v.reshape(-1, *v.shape[-3:]) for v in small[:2])
-        pixels = (-2, -1)
-        mean = lit.mean(pixels, keepdim=True) / coverage.mean(pixels, keepdim=True).clamp(min=1e-9)
-        mean = torch.where(mean > 1e-9, mean, 1)
-        brightness = filled(lit / mean / coverage.clamp(min=1e-6), coverage.clamp(max=1))
-        log, *rest = (v.reshape(*batch, *v.shape[1:]) for v in self.estimator(brightness, coverage))
-        return Estimate(log + (mean.reshape(view.unit.shape) * view.unit).log(), *rest)
+        found = self._read(*(v.reshape(-1, *v.shape[-3:]) for v in (small.brightness, small[1])))
+        log, *rest = (v.reshape(*batch, *v.shape[1:]) for v in found)
+        return Reading(log + view.unit.log(), *rest)
+
+    def _read(self, picture: Tensor, coverage: Tensor) -> Reading:
+        """A border is masked out. A board's reciprocal is a page, under the reciprocal light."""
+        border = white_border(picture.detach(), coverage)
+        margin = dilated(border.to(picture.dtype), EDGE)
+        coverage = coverage.clamp(max=1) * (1 - margin)
+        brightness, mean = _levelled(filled(picture, coverage), coverage)
+        board = is_board(brightness.detach())
+        inverse, inverse_mean = _levelled(1 / (brightness + DEEPEST), coverage)
+        log, on_paper, grain = self.estimator(torch.where(board, inverse, brightness), coverage)
+
+        ground = ((-log).exp() / inverse_mean - DEEPEST).clamp(min=DEEPEST)
+        light = torch.where(board, ground, log.exp()) * mean
+        light = torch.where(border, picture.amax(_PIXELS, True).clamp(min=1e-9), light)
+        return Reading(light.log(), torch.maximum(on_paper * ~board, margin), grain, board)
+
+
+def _board_tone(log: Tensor, view: View) -> Tensor:
+    """The log of the colour that a board is to get: its own, and so dark that chalk is white."""
+    ground, lit = log.exp(), view.resized(*log.shape[-2:]).lit * view.unit
+    colour = ground.mean(_PIXELS, True)
+    contrast = (lit.mean(-3, True) / ground.mean(-3, True)).amax(_PIXELS, True)
+    return (colour / colour.mean(-3, True) / contrast.clamp(1 / BOARD[1], 1 / BOARD[0])).log()
+
+
+def _levelled(picture: Tensor, coverage: Tensor) -> tuple[Tensor, Tensor]:
+    """With a mean of 1 in what counts, and the mean that it had."""
+    mean = (picture * coverage).mean(_PIXELS, True) / coverage.mean(_PIXELS, True).clamp(min=1e-9)
+    mean = torch.where(mean > 1e-9, mean, 1)
+    return picture / mean, mean
+
+
+def _ramp(values: Tensor, start: float, end: float) -> Tensor:
+    return ((values - start) / (end - start)).clamp(0, 1)

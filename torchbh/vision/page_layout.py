@@ -1,0 +1,59 @@
+"""What a picture shows besides dark print on paper: a white border, or light writing on a board.
+
+Each is a yes or a no for the whole picture, so a rule decides, and not the guide.
+"""
+
+import torch
+from torch import Tensor
+
+from torchbh.vision.morphology import closed, dilated
+
+BLANK = 0.95  # of the peak: JPEG's ringing in a white border stays above this
+RIM = 0.9  # of the peak: a page that is brighter than this at its edge only fades into white
+LEAST_PAGE = 0.25  # of the picture: anything smaller is a figure on white paper
+RAGGED = 0.03  # of the page's area: print on white paper leaves far more white bays than this
+MARK = 0.25  # a step in the log of the brightness that is writing, and not grain
+LETTER = 1 / 12  # of the side: no stroke is wider
+MAJORITY = 1.5  # that light writing needs, so that doubt means paper
+WRITTEN, MOST_LIGHT = 0.85, 0.25  # a board has less than that share nearly as light as its writing
+LEAST_WRITING = 1e-3  # of the votes, so that specks do not make a blank page a board
+_PIXELS = (-2, -1)
+
+
+def white_border(brightness: Tensor, coverage: Tensor) -> Tensor:
+    """(n, C, h, w) -> (n, 1, h, w): True on blank white around one convex page, as a scanner's
+    lid, padding or a rotation leaves it."""
+    level = (brightness / brightness.amax(_PIXELS, True).clamp(min=1e-9)).amin(1, True)
+    seen = coverage.amin(1, True) > 0
+    page = ((level < BLANK) & seen).to(level.dtype)
+    down, across = (_spanned(page, axis) for axis in _PIXELS)
+    inside = down * across
+    outside = (1 - inside) * seen
+    bays = (torch.maximum(down, across) * outside).mean(_PIXELS, True)
+    rim = (dilated(outside, (7, 7)) - dilated(outside, (3, 3))) * page
+    steps = (rim * (RIM - level)).sum(_PIXELS, True) > 0
+    area = inside.mean(_PIXELS, True)
+    return (outside > 0) & steps & (area > LEAST_PAGE) & (bays < RAGGED * area)
+
+
+def is_board(brightness: Tensor) -> Tensor:
+    """(n, C, h, w), with a mean of 1 -> (n, 1, 1, 1). Writing covers less than its ground does,
+    so most pixels near it have the ground's tone. Each votes, and the edge of a desk has no say."""
+    grey = brightness.mean(1, keepdim=True) + 0.05
+    side = 2 * round(LETTER * grey.shape[-1] / 2) + 1
+    lightest, darkest = closed(grey, (side, side)), -closed(-grey, (side, side))
+    say = ((lightest / darkest).log() - MARK).clamp(0, 1)
+    height = (grey - darkest) / (lightest - darkest + 1e-6)
+    votes = say * (0.5 - height)
+    # Bold print, or white letters in a dark box, may win. Then open paper is as light as they are.
+    light = votes.clamp(min=0)
+    writing = (light * lightest).sum(_PIXELS, True) / (light.sum(_PIXELS, True) + 1e-6)
+    paper = (grey > WRITTEN * writing).to(grey.dtype).mean(_PIXELS, True)
+    ayes, noes = light.mean(_PIXELS, True), (light - votes).mean(_PIXELS, True)
+    return (ayes > MAJORITY * noes + LEAST_WRITING) & (paper < MOST_LIGHT)
+
+
+def _spanned(page: Tensor, axis: int) -> Tensor:
+    """1 from the first pixel of the page in each line to the last."""
+    count = page.cumsum(axis)
+    return ((count > 0) & (count - page < page.sum(axis, keepdim=True))).to(page.dtype)
