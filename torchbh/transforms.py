@@ -29,8 +29,11 @@ class CorrectShading(v2.Transform):
         layer: The layer to apply; by default the pretrained one, frozen.
         page: Take the pretrained `PageCorrection`, for photographed pages.
         offset: The camera's dark level, in the input's own values.
-        per_channel, white, max_gain: As for the layer, which must be given them if it is your
-            own. White is 1 for floating point, and else the greatest value of the dtype.
+        per_channel: As for the layer, which must be given this and the next three if it is your
+            own.
+        white: Likewise. White is 1 for floating point, and else the greatest value of the dtype.
+        only_brighten: Likewise.
+        max_gain: Likewise.
 
     Example:
         >>> image = torch.randint(256, (3, 48, 64), dtype=torch.uint8)
@@ -46,19 +49,22 @@ class CorrectShading(v2.Transform):
         offset: float = 0.0,
         per_channel: bool = False,
         white: bool = False,
+        only_brighten: bool = False,
         max_gain: float | None = None,
     ) -> None:
         super().__init__()
-        if page and (layer is not None or max_gain is not None):
-            raise ValueError("page=True chooses the layer, which takes no max_gain")
+        if page and (layer is not None or only_brighten or max_gain is not None):
+            raise ValueError(
+                "page=True chooses the layer, which takes no max_gain or only_brighten"
+            )
         if page:
             layer = PageCorrection.pretrained().requires_grad_(False)
         elif layer is None:
             layer = ShadingCorrection.pretrained(
-                per_channel=per_channel, white=white, max_gain=max_gain
+                per_channel=per_channel, white=white, only_brighten=only_brighten, max_gain=max_gain
             ).requires_grad_(False)
-        elif per_channel or white or max_gain is not None:
-            raise ValueError("with a layer of your own, give per_channel, white and max_gain to it")
+        elif per_channel or white or only_brighten or max_gain is not None:
+            raise ValueError("with a layer of your own, give its options to it")
         self.layer, self.offset = layer, offset
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:

@@ -121,7 +121,7 @@ def _picture_options(parser: argparse.ArgumentParser) -> None:
     add("--quiet", action="store_true", help="show no progress bar")
     add = parser.add_argument_group("which files").add_argument
     add("--exclude", metavar="GLOB", action="append", default=[], help="leave these out")
-    add("--group", metavar="REGEX", type=_regex, help="paths with the same capture share a field")
+    add("--group", metavar="REGEX", type=_regex, help="a field for each capture, and each channel")
     add("--max-megapixels", type=_positive, default=250, help="refuse larger pages (250)")
     known = parser.add_argument_group("what is known")
     add, add_dark = known.add_argument, known.add_mutually_exclusive_group().add_argument
@@ -143,6 +143,7 @@ def _correct_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("how to correct").add_argument
     add("--per-channel", action="store_true", help="a field for each colour, for coloured light")
     add("--white", action="store_true", help="scale paper to white, and clip what is brighter")
+    add("--only-brighten", action="store_true", help="darken nothing, so that white stays white")
     add("--max-gain", type=_positive, help="brighten nothing by more than this factor")
     add("--subtract-dark", action="store_true", help="take the dark level off for good")
     add("--baseline", action="store_true", help="take each frame's background off; write a CSV")

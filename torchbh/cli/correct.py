@@ -18,6 +18,7 @@ from tqdm import tqdm
 from torchbh.cli import baselines, common, groups, lighting, ranks, sharing
 from torchbh.cli.inputs import Inputs
 from torchbh.cli.plan import Job, plan
+from torchbh.cli.record import Record
 from torchbh.files import fields, images, labels
 from torchbh.files.formats.tiff import stacks
 from torchbh.files.page import LOST, Page
@@ -40,22 +41,18 @@ def run(arguments: argparse.Namespace) -> int:
     _refuse_contradictions(arguments)
     jobs, ignored = plan(arguments)
     rank, size = ranks.place()
-    table = baselines.Table(arguments) if arguments.baseline else None
-    mine, corrector = jobs[rank::size], Corrector(arguments, _lightings(arguments, jobs), table)
-    hidden = arguments.quiet or len(mine) < 2 or rank > 0
-    # Most of a JPEG's time goes to its codec, which uses one core, so two run side by side. Other
-    # files may be long stacks: alone, and in this thread, they stay lean and can be interrupted.
-    photos = [job for job in mine if images.named_format(job.source) == "jpeg"]
-    others = [job for job in mine if images.named_format(job.source) != "jpeg"]
-    with _two_workers(share_threads=len(photos) > 1) as pool:
-        outcomes = itertools.chain(
-            pool.map(corrector.attempt, photos), map(corrector.attempt, others)
-        )
-        counts = collections.Counter(
-            tqdm(outcomes, total=len(mine), unit="file", disable=hidden or None)
-        )
-    if table is not None:
-        table.write()
+    record, table = Record(arguments, jobs), None
+    if arguments.baseline:
+        table = baselines.Table(arguments)
+    corrector = Corrector(arguments, _lightings(arguments, jobs), table)
+    record.begin()
+    try:
+        counts = _work(corrector, jobs[rank::size], hidden=arguments.quiet or rank > 0)
+    finally:
+        if table is not None:
+            table.write()
+        if size == 1:
+            _close(arguments, jobs, record)
 
     if len(jobs) > 1 or not counts["failed"]:
         summary = ", ".join(f"{counts[name]} {name}" for name in ("corrected", "skipped", "failed"))
@@ -65,7 +62,29 @@ def run(arguments: argparse.Namespace) -> int:
     if ranks.can_meet():  # torchrun stops every rank as soon as one fails, so a failure must wait
         ranks.meet("done")
         signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the work is done: exit with its own code
+    if size > 1 and not rank:
+        _close(arguments, jobs, record)
     return 1 if counts["failed"] else 0
+
+
+def _work(corrector: "Corrector", jobs: list[Job], *, hidden: bool) -> collections.Counter[str]:
+    """Most of a JPEG's time goes to its codec, which uses one core, so two run side by side. Other
+    files may be long stacks: alone, and in this thread, they stay lean and can be interrupted."""
+    photos = [job for job in jobs if images.named_format(job.source) == "jpeg"]
+    others = [job for job in jobs if images.named_format(job.source) != "jpeg"]
+    with _two_workers(share_threads=len(photos) > 1) as pool:
+        outcomes = itertools.chain(
+            pool.map(corrector.attempt, photos), map(corrector.attempt, others)
+        )
+        disable = hidden or len(jobs) < 2 or None
+        return collections.Counter(tqdm(outcomes, total=len(jobs), unit="file", disable=disable))
+
+
+def _close(arguments: argparse.Namespace, jobs: list[Job], record: Record) -> None:
+    """Leave nothing in the output folder that describes results which are gone."""
+    record.end()
+    if replaced := record.replaced():
+        baselines.forget(arguments, (v.name for v in jobs if v.outputs.get("image") in replaced))
 
 
 @contextlib.contextmanager
@@ -89,8 +108,11 @@ def _refuse_contradictions(arguments: argparse.Namespace) -> None:
         raise ValueError("--overwrite and --resume contradict each other; choose one")
     if arguments.dark == "fit" and not arguments.shared:
         raise ValueError("--dark fit needs many pictures under one light; add --shared")
-    if arguments.white and (shares or arguments.volume or arguments.tiles):
-        raise ValueError("--white scales each page by itself, so it needs a field for each page")
+    scaled = "--white" if arguments.white else "--only-brighten" if arguments.only_brighten else ""
+    if scaled and (shares or arguments.volume or arguments.tiles):
+        raise ValueError(f"{scaled} scales each page by itself, so it needs a field for each page")
+    if arguments.only_brighten and (arguments.white or arguments.page):
+        raise ValueError("--white and --page set the level of white; leave out --only-brighten")
     for flag in ("baseline", "group"):
         if vars(arguments)[flag] and not shares:
             raise ValueError(
@@ -151,12 +173,15 @@ class Corrector:
         if "companion" in wanted:
             self._copy(job.source, wanted["companion"])
             return "copied"
-        if "image" not in job.outputs or not (wanted or self.table):
+        unlisted = self.table is not None and not self.table.lists(job.name)
+        if "image" not in job.outputs or not (wanted or unlisted):
             return "skipped"
         named, pages = labels.read(job.source, self.max_pixels)
         if named:
             return self._keep(job.source, pages, wanted.get("image"))
         self._tell(job.source, self._correct(job, pages, wanted))
+        if self.table is not None:
+            self.table.keep(job.name)
         return "corrected" if wanted else "skipped"
 
     def _copy(self, source: Path, copy: Path) -> None:
@@ -202,7 +227,8 @@ class Corrector:
                     if name not in writers:
                         path = outputs[name]
                         same = name == "image" and path.suffix == source.suffix
-                        kept = own_format if same and not self.arguments.float else None
+                        same = same and own_format != "heic" and not self.arguments.float
+                        kept = own_format if same else None
                         writers[name] = stack.enter_context(images.writer(path, kept))
                     writers[name](pages[name])
                 notes |= dict.fromkeys(page.notes)
@@ -215,6 +241,8 @@ class Corrector:
             notes[
                 f"{clipped:.1%} of the values, or of the light, were clipped; --float keeps them"
             ] = None
+        if own_format == "heic" and "image" in outputs:
+            notes[f"HEIC is not written, so the result is {outputs['image'].name}"] = None
         if corrected > 1 and own.by_page(source):
             notes[_OWN_FIELDS] = None
         renamed = "image" in outputs and outputs["image"].name != source.name

@@ -47,6 +47,8 @@ class Inputs:
         self.dark: Array | float = arguments.offset or 0.0  # a frame is (C, H, W)
         if arguments.dark and not self.fits_dark:
             self.dark = fields.mean_frame(Path(arguments.dark), self.max_pixels, self.channels)
+            if not np.isfinite(self.dark).all():
+                raise ValueError(f"the dark frame {arguments.dark} holds NaN or infinity")
         self._mask_header: Any
         self.masks, self._mask_header = (
             self._read_masks(arguments.mask) if arguments.mask else ([], None)
@@ -54,29 +56,40 @@ class Inputs:
         self.unreadable: dict[Path, str] = {}
 
     @functools.cached_property
-    def channels(self) -> int:
-        """Those that lie in pages or files of their own, over all the groups."""
+    def _first(self) -> tuple[int, int]:
+        """The first picture's channels in pages of their own, and its colours."""
         for source in itertools.chain(*self.groups.values()):
             with contextlib.suppress(OSError, ValueError):
-                return len(self.groups) * images.first_page(source, self.max_pixels).place.channels
-        return 1
+                page = images.first_page(source, self.max_pixels)
+                return page.place.channels, page.lights
+        return 1, 1
+
+    @property
+    def channels(self) -> int:
+        """Those that lie in pages or files of their own, over all the groups."""
+        return len(self.groups) * self._first[0]
 
     def of_group(self, number: int) -> "Inputs":
         own = copy.copy(self)
         own.group = number
-        own.dark = own.own_part(self.dark) if isinstance(self.dark, np.ndarray) else self.dark
+        if isinstance(self.dark, np.ndarray):
+            own.dark = own.own_part(self.dark, Path(self.arguments.dark))
         return own
 
-    def own_part(self, frame: Array) -> Array:
-        """Of (C, H, W), if that has a channel for each of all the groups'."""
-        whole = len(self.groups) > 1 and len(frame) == self.channels
-        return np.split(frame, len(self.groups))[self.group] if whole else frame
+    def own_part(self, frame: Array, path: Path) -> Array:
+        """Of (C, H, W) from that file, if it has channels for each group. Colours are no groups."""
+        colours = self._first[1]
+        if len(self.groups) < 2 or len(frame) != self.channels * colours:
+            return frame
+        if images.first_page(path, self.max_pixels).lights not in (1, colours):
+            return frame
+        return np.split(frame, len(self.groups))[self.group]
 
     @functools.cached_property
     def layer(self) -> "ShadingCorrection":
         from torchbh.vision.image import ShadingCorrection
 
-        names = ("per_channel", "white", "max_gain")
+        names = ("per_channel", "white", "only_brighten", "max_gain")
         options = {name: vars(self.arguments).get(name) or None for name in names}
         return self._loaded(functools.partial(ShadingCorrection.pretrained, **options))  # type: ignore[arg-type]
 

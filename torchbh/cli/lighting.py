@@ -46,14 +46,17 @@ class Lighting:
                 self.check(page)
 
     def by_page(self, source: Path) -> bool:
-        return not self.inputs.arguments.volume and images.format_of(source) != "nifti"
+        arguments = self.inputs.arguments
+        return bool(arguments.tiles) or not (
+            arguments.volume or images.format_of(source) == "nifti"
+        )
 
     def of(self, source: Path, note: Note) -> Lamp:
         arguments = self.inputs.arguments
         if not self.by_page(source):
-            if arguments.white or arguments.page or arguments.tiles:
-                flag = "--white" if arguments.white else "--page" if arguments.page else "--tiles"
-                raise Refusal(f"{flag} is for pages, not for volumes")
+            for flag in ("white", "page", "only-brighten"):
+                if vars(arguments)[flag.replace("-", "_")]:
+                    raise Refusal(f"--{flag} is for pages, not for volumes; save those as TIFF")
             return self._volumes(source)
         if arguments.tiles:
             return self._mosaics(note)
@@ -70,6 +73,8 @@ class Lighting:
         elif number == 0 and (pitch := mosaics.striking_pitch(page, dark)):
             size = "x".join(f"{round(v, 1):g}" for v in pitch)
             note(f"it looks stitched from tiles of {size}, whose pattern stays; add --tiles auto")
+        if number == 0 and not inputs.arguments.white and (grey := correction.dimmed(page, light)):
+            note(f"its clipped white goes down to {grey:.0f}; --only-brighten keeps it white")
         return light
 
     def _photographed(self, page: Page, _: int) -> "Light":

@@ -10,11 +10,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from torchbh.cli import common, ranks
 from torchbh.files import foreign, images, instruments
 from torchbh.files.formats.tiff import stacks
 
 # Pictures that a user would expect to see done: passing over them in silence would mislead.
-_UNSUPPORTED = {".avif", ".gif", ".heic", ".heif", ".jp2", ".jxl", ".exr", ".pam", ".pfm", ".psd"}
+_UNSUPPORTED = {".avif", ".gif", ".jp2", ".jxl", ".exr", ".pam", ".pfm", ".psd"}
 _UNSUPPORTED |= {".arw", ".cr2", ".cr3", ".dng", ".nef", ".orf", ".raf", ".rw2", ".tga"}
 _UNSUPPORTED |= {".czi", ".dcm", ".fits", ".ims", ".lif", ".mrc", ".nd2", ".nrrd", ".oib", ".oir"}
 _FLOATING = ("tiff", "npy", "nifti")
@@ -80,6 +81,8 @@ def find(arguments: argparse.Namespace) -> tuple[list[tuple[Path, Path]], dict[P
                 pictures.append((file, name))
             else:
                 others[file] = name
+            if file in others and file.suffix.lower() == ".pdf" and not ranks.place()[0]:
+                common.tell(file, foreign.PDF)
     if not pictures:
         raise ValueError(f"no {images.NAMES} files in {', '.join(map(str, arguments.inputs))}")
     return pictures, others
@@ -116,17 +119,21 @@ def _looks_like_picture(path: Path) -> bool:
     """By its name, or, as instruments have many names for a TIFF, by its first bytes."""
     if images.named_format(path):
         return images.is_picture(path)
-    if path.suffix.lower() in _UNSUPPORTED:
+    if path.suffix.lower() in (*_UNSUPPORTED, *images.ONLY_READ):
         return True
     try:
         if not (path.is_file() or path.is_dir()):
             return False
-        return bool(foreign.refusal(path)) or images.format_of(path) in ("tiff", "jpeg", "png")
+        if cause := foreign.refusal(path):
+            return cause != foreign.PDF  # which may be a report beside the pictures, and no failure
+        return images.format_of(path) in ("tiff", "jpeg", "png")
     except (OSError, ValueError):
         return False
 
 
 def _jobs(pairs: list[tuple[Path, Path]], arguments: argparse.Namespace) -> list[Job]:
+    taken = {_folded(image) for _, image in pairs}
+    pairs = [(source, _writable(image, taken)) for source, image in pairs]
     if arguments.float:
         pairs = [
             (source, image if images.named_format(image) in _FLOATING else beside(image, ".tif"))
@@ -147,6 +154,14 @@ def _jobs(pairs: list[tuple[Path, Path]], arguments: argparse.Namespace) -> list
             outputs["comparison"] = beside(image, f"{kept}.compare.png")
         jobs.append(Job(source, outputs))
     return jobs
+
+
+def _writable(image: Path, taken: set[str]) -> Path:
+    """A phone often leaves a.jpg beside a.heic, whose result is then a.heic.jpg."""
+    if image.suffix.lower() not in images.ONLY_READ:
+        return image
+    twins = {_folded(image.with_suffix(ending)) for ending in (".jpg", ".JPG")}
+    return Path(f"{image}.jpg") if twins & taken else image.with_suffix(".jpg")
 
 
 def _companions(jobs: list[Job]) -> Iterator[tuple[Path, Path]]:

@@ -1,6 +1,7 @@
 """Fields that serve many files: given, or fitted and kept, and one for each group."""
 
 import hashlib
+import os
 import re
 from pathlib import Path
 
@@ -83,16 +84,19 @@ def _given(inputs: Inputs, path: Path, group: str, sources: list[Path]) -> _Give
         if dark is None and len(found) == inputs.channels > 1 and not fields.is_marked(path):
             found = found.reshape(1, -1, *found.shape[2:])  # another tool's, with a page for each
         if dark is not None and arguments.offset is None and not arguments.dark:
-            inputs.dark = dark[part] if part else inputs.own_part(dark)
-        found = found[:, part] if part else np.stack([inputs.own_part(page) for page in found])
-        return _Given(inputs, found, f"the field {path}")
-    blank = inputs.own_part(fields.mean_frame(path, inputs.max_pixels, inputs.channels))
-    if not inputs.dark_suits(blank):
-        raise ValueError(f"the dark frame {arguments.dark} has not the form of {path}")
-    field, unlit = fields.from_blank(blank - inputs.dark, path)
-    if unlit and not ranks.place()[0]:
-        common.tell(path, f"{unlit:,} value(s) got no light; the pictures keep theirs there")
-    return _Given(inputs, field[None], f"the blank frame {path}")
+            inputs.dark = dark[part] if part else inputs.own_part(dark, path)
+        found = found[:, part] if part else np.stack([inputs.own_part(v, path) for v in found])
+        name = f"the field {path}"
+    else:
+        blank = inputs.own_part(fields.mean_frame(path, inputs.max_pixels, inputs.channels), path)
+        if not inputs.dark_suits(blank):
+            raise ValueError(f"the dark frame {arguments.dark} has not the form of {path}")
+        found, name = fields.from_blank(blank - inputs.dark, path)[None], f"the blank frame {path}"
+    if not fields.is_marked(path):  # it was measured, and may have dead pixels
+        found, unlit = fields.revived(found)
+        if unlit and not ranks.place()[0]:
+            common.tell(path, f"{unlit:,} value(s) got no light; the pictures keep theirs there")
+    return _Given(inputs, found, name)
 
 
 def _part(path: Path, group: str, source: Path, channels: int) -> slice | None:
@@ -102,6 +106,9 @@ def _part(path: Path, group: str, source: Path, channels: int) -> slice | None:
         common.tell(path, f"it was fitted to {known[0]}, and is applied to {group} too")
     if len(known) < 2:
         return None
+    if group not in known and groups.pooled(group) in filter(None, known):
+        common.tell(path, f"it has one field for all of {groups.pooled(group)}, also for {group}")
+        group = groups.pooled(group)
     if group not in known:
         raise ValueError(f"{path} holds fields for {', '.join(known)}, and none for {source}")
     each = channels // len(known)
@@ -144,11 +151,14 @@ def _shared(inputs: Inputs, group: str, jobs: list[plan.Job]) -> _Given:
 
 
 def _kept(folder: Path, group: str, begun: bool) -> Path:
-    """Results that were begun with one field for all groups go on with it, where it suits."""
-    pooled = folder / f"{KEPT_FIELD}.tif"
-    tag = group if re.fullmatch(r"[a-z0-9]*", group) else _digest(group)
-    own = folder / f"{KEPT_FIELD}-{tag}.tif" if group else pooled
-    return pooled if begun and pooled.exists() and not own.exists() else own
+    """Results that were begun with one field for several groups go on with it, where it suits."""
+
+    def path(name: str) -> Path:
+        tag = name if re.fullmatch(r"[a-z0-9]*", name) else _digest(name)
+        return folder / f"{KEPT_FIELD}{'-' * bool(tag)}{tag}.tif"
+
+    tried = map(path, (group, groups.pooled(group), "") if begun else ())
+    return next(filter(Path.exists, tried), path(group))
 
 
 def _check_newcomers(lighting: _Given, jobs: list[plan.Job], fitted: set[str]) -> None:
@@ -167,9 +177,9 @@ def _check_newcomers(lighting: _Given, jobs: list[plan.Job], fitted: set[str]) -
     if (stranger := sketches.stranger(new)) is not None:
         raise ValueError(
             f"{stranger} seems lit otherwise than the results in {inputs.arguments.output}; "
-            "give such files a field of their own with --group, or another output folder"
+            "give such files another output folder, or begin again with --group and --overwrite"
         )
 
 
 def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:10]
+    return hashlib.sha256(os.fsencode(text)).hexdigest()[:10]

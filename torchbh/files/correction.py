@@ -16,6 +16,9 @@ from torchbh.vision.image import ShadingCorrection
 from torchbh.vision.page import PageCorrection, PageField
 
 _SAMPLE_SIDE = 384  # of the pixels that a background level is found from
+LEAST_FRAME = 0.2  # of a padded picture; anything smaller is an object on a black background
+FULL_FRAME = 0.98  # of the pixels inside padding are not zero
+MUCH_WHITE, DIMMED = 0.005, 1.1  # a share of clipped white, and a field on it, that catch the eye
 
 
 class Light(NamedTuple):
@@ -73,17 +76,43 @@ def unevenness(light: Light, judge: PageCorrection, page: Page, mask: Array | No
 
 
 @torch.inference_mode()
+def dimmed(page: Page, light: Light) -> float | None:
+    """The grey that a photograph's clipped white becomes, if that would be noticed."""
+    assert isinstance(light.field, SmoothField)
+    if page.model != "rgb" or page.pixels.dtype.kind != "u":
+        return None
+    sample = page.pixels[_sample(page)][..., : page.colours]
+    white = sample.min(-1) >= page.limits[1]
+    if white.mean() < MUCH_WHITE:
+        return None
+    field = float(np.median(light.field.at(*white.shape).mean(0).cpu().numpy()[white]))
+    return page.limits[1] / field if field > DIMMED else None
+
+
+@torch.inference_mode()
 def background(page: Page, light: Light, mask: Array | None) -> Array:
     """Each channel's commonest value above the dark level, once it is divided by a known field."""
     assert isinstance(light.field, Tensor)
-    some = tuple(slice(None, None, -(-n // _SAMPLE_SIDE)) for n in page.pixels.shape[:2])
+    some = _sample(page)
     part = dataclasses.replace(page, pixels=page.pixels[some])
     dark = light.dark[some] if isinstance(light.dark, np.ndarray) else light.dark
     values = (part.light().astype(float) - dark) / light.field.movedim(0, -1)[some].cpu().numpy()
-    counted = np.isfinite(values).all(-1)
+    counted = np.isfinite(values).all(-1) & _unpadded(part.pixels[..., : page.colours].any(-1))
     for test in (part.visible(), None if mask is None else reduction.stored_mask(page, mask)[some]):
         counted &= True if test is None else test
     return np.array([_mode(channel) for channel in values[counted].T])
+
+
+def _sample(page: Page) -> tuple[slice, ...]:
+    return tuple(slice(None, None, -(-n // _SAMPLE_SIDE)) for n in page.pixels.shape[:2])
+
+
+def _unpadded(lit: Array) -> Array:
+    """Zeros are padding if they lie around a frame that has none, as registration leaves them."""
+    from_left, from_right = (np.maximum.accumulate(v, 1) for v in (lit, lit[:, ::-1]))
+    frame = from_left & from_right[:, ::-1]
+    padded = lit.mean() > LEAST_FRAME and lit.sum() > FULL_FRAME * frame.sum()
+    return frame if padded else np.ones_like(lit)
 
 
 def _mode(values: Array) -> float:

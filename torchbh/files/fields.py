@@ -29,6 +29,7 @@ from torchbh.files.page import Array, Page
 from torchbh.plumbing.atomic import replacing
 
 VERSION = 2
+DEAD = 1e-3  # of the mean light
 _MARK = re.compile(rb"torchbh_(field|page_field)=(\d+)")
 
 
@@ -102,8 +103,8 @@ def is_blank(path: Path, max_pixels: float = images.MAX_PIXELS) -> bool:
     if _kind(path, page):
         return False
     # An unmarked field keeps a picture's mean brightness, so it lies on both sides of 1.
-    values = page.pixels
-    near = values.dtype.kind == "f" and 0.1 < np.median(values) < 4
+    values = page.pixels[np.isfinite(page.pixels) & (page.pixels > 0)]
+    near = values.dtype.kind == "f" and values.size > 0 and 0.1 < np.median(values) < 4
     return not (near and values.min() <= 1.001 and values.max() >= 0.999)
 
 
@@ -139,21 +140,22 @@ def mean_frame(path: Path, max_pixels: float, channels: int) -> Array:
             "point for each channel, or an ImageJ hyperstack with a channel axis"
         )
     frame = np.concatenate([total / count for _, (total, count) in sorted(sums.items())])
-    if not np.isfinite(frame).all():
-        raise ValueError(f"{path} holds NaN or infinity")
     return frame.astype(np.float32)
 
 
-def from_blank(blank: Array, path: Path) -> tuple[Array, int]:
-    """The field of a blank frame less its dark level, and the number of values without light.
-
-    There the field is 1, since nothing could be divided by what was measured.
-    """
-    level = blank.mean((1, 2), keepdims=True)
+def from_blank(blank: Array, path: Path) -> Array:
+    """The field of a blank frame less its dark level."""
+    known = np.isfinite(blank)
+    level = np.where(known, blank, 0).sum((1, 2), keepdims=True)
     if level.min() <= 0:
         raise ValueError(f"the blank frame {path} is no brighter than the dark level")
-    lit = blank > 1e-3 * level
-    return np.where(lit, blank / level, 1).astype(np.float32), int((~lit).sum())
+    return (blank * (known.sum((1, 2), keepdims=True) / level)).astype(np.float32)
+
+
+def revived(field: Array) -> tuple[Array, int]:
+    """With 1 at dead pixels, by which nothing could be divided; and their number."""
+    lit = np.isfinite(field) & (field > DEAD)
+    return np.where(lit, field, 1), int((~lit).sum())
 
 
 def _kind(path: Path, page: Page) -> bytes | None:

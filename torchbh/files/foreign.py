@@ -9,6 +9,7 @@ _PAIR = (
 )
 _DICOM = "DICOM is not supported; convert it to NIfTI with dcm2niix"
 _FITS = "FITS is not supported; save it as a TIFF with Fiji, or with astropy and tifffile"
+PDF = "a PDF is not read; get its pictures out with `pdfimages -all NAME.pdf NAME`, from Poppler"
 _HEADER_SIZES = [size.to_bytes(4, order) for size in (348, 540) for order in ("little", "big")]
 
 
@@ -25,6 +26,8 @@ def refusal(path: Path) -> str | None:
         start = file.read(348)
     if start[128:132] == b"DICM":
         return _DICOM
+    if start.startswith(b"%PDF-"):
+        return PDF
     if start.startswith(b"SIMPLE  ="):
         return _FITS
     name = path.name.lower().removesuffix(".gz")

@@ -9,19 +9,20 @@ from pathlib import Path
 
 from torchbh.files import foreign
 from torchbh.files.conversion import convert
-from torchbh.files.formats import bmp, jpeg, nifti, npy, png, pnm, webp
+from torchbh.files.formats import bmp, heif, jpeg, nifti, npy, png, pnm, webp
 from torchbh.files.formats.tiff import reading, writing
 from torchbh.files.page import Array, Page, Refusal, upright
 from torchbh.plumbing.atomic import replacing
 
 MAX_PIXELS = 250e6
-NAMES = "PNG, JPEG, TIFF, WebP, BMP, PNM, NumPy or NIfTI"
+NAMES = "PNG, JPEG, HEIC, TIFF, WebP, BMP, PNM, NumPy or NIfTI"
 ENDINGS = ".png, .jpg, .tif, .webp, .bmp, .pnm or .npy"
 FORMATS = {".png": "png", ".webp": "webp", ".bmp": "bmp", ".npy": "npy"}
 FORMATS |= dict.fromkeys((".nii", ".nii.gz"), "nifti")
 FORMATS |= dict.fromkeys((".jpg", ".jpeg", ".jpe", ".jfif", ".mpo"), "jpeg")
 FORMATS |= dict.fromkeys((".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk", ".svs"), "tiff")
 FORMATS |= dict.fromkeys((".pnm", ".pbm", ".pgm", ".ppm"), "pnm")
+ONLY_READ = (".heic", ".heif", ".hif")  # their results are JPEG
 _SIGNATURES = {
     "png": rb"\x89PNG",
     "jpeg": rb"\xff\xd8\xff",
@@ -30,9 +31,10 @@ _SIGNATURES = {
     "bmp": rb"BM....\0\0\0\0",
     "pnm": rb"P[1-6][\s#]",
     "npy": rb"\x93NUMPY",
+    "heic": rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)",
 }
 _ONE_PAGE = {"png": png, "jpeg": jpeg, "webp": webp, "bmp": bmp}
-_READERS = _ONE_PAGE | {"tiff": reading, "pnm": pnm, "npy": npy, "nifti": nifti}
+_READERS = _ONE_PAGE | {"tiff": reading, "pnm": pnm, "npy": npy, "nifti": nifti, "heic": heif}
 _WRITERS = {"tiff": writing, "pnm": pnm, "npy": npy, "nifti": nifti}
 
 # Pillow warns of metadata that it cannot parse, which is copied without its help.

@@ -6,10 +6,11 @@ from pathlib import Path
 _GUID = r"[0-9A-Fa-f]{8}-[0-9A-Fa-f]{4}-"
 _CHANNELS = (
     r"T\d{4}F\d{3}L\d\dA\d\dZ\d{2,3}(C\d\d)",  # Yokogawa
+    r"W\d+F\d+T\d+Z\d+(C\d+)",  # Yokogawa's CQ1 and CV1000
     r"r\d\dc\d\df\d+p\d+-(ch\d+)",  # Opera, Operetta
-    r"[A-Z]\d\df\d{2,3}(d\d)\b",  # Cellomics
+    r"[A-Z]\d\df\d{2,3}([do]\d)(?![0-9A-Za-z])",  # Cellomics
     r"_(ch\d\d)(?![0-9A-Za-z])",  # Leica
-    rf"_(w\d)(?:{_GUID}|(?!\d))",  # ImageXpress, MetaMorph
+    rf"_(w\d)(?:{_GUID}|(?:[3-7]\d\d)?(?!\d))",  # ImageXpress, MetaMorph; perhaps a laser
 )
 _THUMBNAIL = re.compile(rf"_thumb(?:_?{_GUID}|[._])", re.IGNORECASE)
 _BESIDE = (".json", ".bval", ".bvec", ".tsv", ".xml")  # under the name of a picture
@@ -20,9 +21,9 @@ _INDEX = re.compile(
 )
 
 
-def channel(name: str) -> str:
-    """The channel in the name of a file, or "" if no instrument is known to write such names."""
-    return next((found[-1] for rule in _CHANNELS if (found := re.findall(rule, name))), "")
+def channel(name: str) -> re.Match[str] | None:
+    """Its first group is the channel, if an instrument is known to write such names."""
+    return next((found[-1] for rule in _CHANNELS if (found := [*re.finditer(rule, name)])), None)
 
 
 def is_thumbnail(name: str) -> bool:

@@ -33,6 +33,7 @@ class ShadingCorrection(Correction):
         checkpoint: Recompute each layer in the backward pass, to save memory.
         per_channel: Find a field for each channel, for coloured light.
         white: Scale the paper of a page to 1, in place of keeping the mean brightness.
+        only_brighten: Darken no pixel, in place of keeping the mean, so that white stays white.
         max_gain: Brighten no pixel by more than this factor, so that black stays black.
 
     Example:
@@ -43,6 +44,7 @@ class ShadingCorrection(Correction):
     """
 
     kind = "ShadingCorrection"
+    only_brighten = False  # for pickles that lack it
 
     def __init__(
         self,
@@ -60,6 +62,7 @@ class ShadingCorrection(Correction):
         checkpoint: bool = False,
         per_channel: bool = False,
         white: bool = False,
+        only_brighten: bool = False,
         max_gain: float | None = None,
     ) -> None:
         super().__init__()
@@ -82,7 +85,7 @@ class ShadingCorrection(Correction):
         if colour:
             self._config["colour"] = True
         self.estimator = FieldEstimator(**self._config, checkpoint=checkpoint)
-        self._set_options(per_channel, white, max_gain)
+        self._set_options(per_channel, white, only_brighten, max_gain)
 
     @classmethod
     def pretrained(
@@ -93,6 +96,7 @@ class ShadingCorrection(Correction):
         checkpoint: bool = False,
         per_channel: bool | None = None,
         white: bool | None = None,
+        only_brighten: bool | None = None,
         max_gain: float | None = None,
     ) -> "ShadingCorrection":
         """The layer with the shipped weights of a `version`, by default the newest, or with those
@@ -107,18 +111,25 @@ class ShadingCorrection(Correction):
         layer._set_options(
             layer.per_channel if per_channel is None else per_channel,
             layer.white if white is None else white,
+            layer.only_brighten if only_brighten is None else only_brighten,
             layer.max_gain if max_gain is None else max_gain,
         )
         return layer
 
-    def _set_options(self, per_channel: bool, white: bool, max_gain: float | None) -> None:
+    def _set_options(
+        self, per_channel: bool, white: bool, only_brighten: bool, max_gain: float | None
+    ) -> None:
+        if white and only_brighten:
+            raise ValueError("white and only_brighten each set the brightness; choose one")
         if max_gain is not None and checks.positive("max_gain", max_gain) < 1:
             raise ValueError(f"max_gain must be 1 or more, got {max_gain}")
         self.per_channel, self.white = bool(per_channel), bool(white)
+        self.only_brighten = bool(only_brighten)
         self.max_gain = max_gain and float(max_gain)
 
     def _arguments(self) -> dict[str, Any]:
-        options = {name: getattr(self, name) for name in ("per_channel", "white", "max_gain")}
+        names = ("per_channel", "white", "only_brighten", "max_gain")
+        options = {name: getattr(self, name) for name in names}
         return self._config | {name: value for name, value in options.items() if value}
 
     def _find(self, images: Tensor, mask: Tensor | None, offset: float) -> Tensor:
@@ -142,7 +153,12 @@ class ShadingCorrection(Correction):
             paper = _quantile(small.brightness / field.at(self.side, self.side), small.coverage)
             gain = torch.where(paper > 1e-6, paper * view.unit / white, 1).to(paper.dtype)
         else:
-            gain = mean_keeping_gain(view.lit, field.at(*view.lit.shape[-2:]))
+            light = field.at(*view.lit.shape[-2:])
+            gain = mean_keeping_gain(view.lit, light)
+            if self.only_brighten:  # by one factor for all channels, which keeps the hue
+                gain = gain / (gain * light * (view.coverage > 0)).amax((-3, -2, -1), True).clamp(
+                    min=1
+                )
         return SmoothField(field.grid + gain.log(), 1 / self.max_gain if self.max_gain else 0.0)
 
     @property

@@ -1,7 +1,8 @@
 """A stitched mosaic: find its grid, and repeat one tile's field over it.
 
-Along an axis, the mean brightness and the mean size of its steps both repeat with the tiles. Their
-spectra then have a line at each multiple of one frequency, which stands out from its neighbours.
+Along an axis, the typical slope of the brightness repeats with the tiles. A pitch is scored by how
+well each tile's slope predicts that of the others. Half the true pitch explains much less, and a
+multiple of it no more.
 """
 
 import itertools
@@ -23,9 +24,13 @@ Pitch = tuple[float, float]
 
 LINES = 512  # rows or columns that are looked at
 LEAST_PITCH, LEAST_TILES = 20, 2.5
-HARMONICS = (2, 4, 8, 16, 32, 64)
-LIKELY, CERTAIN = 9.0, 10.0  # scores, as standard deviations of a picture with no grid
-SEAM = 4.5  # likewise, of a step that shows where a tile ends
+PLAIN = 7  # pixels along a line, over which the scene is judged to be plain or busy
+BLUR = 1.5  # pixels: enough to hide JPEG's blocks, and seams that fall between pixels
+SIGNIFICANT = 4.0  # standard errors, which a picture with no grid stays under along some axis
+CLEARLY = 0.7  # any other pitch explains less than this share of what the true one does
+DRIFT = 0.2  # of a tile, over the picture: a pitch that is off by this must explain less
+FAINTEST = 0.003  # the standard deviation of the log of a pattern that is light, and not coding
+SEAM = 4.5  # standard deviations of a step that shows where a tile ends
 STRONG = 0.06  # the standard deviation of the log of a field that is worth a word
 ALIKE = 0.15  # the least correlation with that field, in three tiles of four
 
@@ -35,7 +40,7 @@ class Grid(NamedTuple):
 
     down: list[int]
     across: list[int]
-    score: float
+    certain: bool  # whether the pitch was given, or clearly the best along both axes
 
     @property
     def pitch(self) -> Pitch:
@@ -82,13 +87,16 @@ def strides(height: int, width: int) -> tuple[int, int]:
     return -(-height // LINES), -(-width // LINES)
 
 
-def find_grid(rows: Values, columns: Values, pitch: Pitch | None = None) -> Grid:
-    """From some whole rows (n, W) and columns (H, n) of the brightness above the dark level."""
+def find_grid(
+    rows: Values, columns: Values, pitch: Pitch | None = None, most: float = math.inf
+) -> Grid:
+    """From some whole rows (n, W) and columns (H, n) of the brightness above the dark level, with
+    at most so many tiles along a side."""
     (down, one), (across, other) = (
-        _axis(lines, known)
+        _axis(lines, known, most)
         for lines, known in zip((columns.T, rows), pitch or (None, None), strict=True)
     )
-    return Grid(down, across, min(2 * min(one, other), (one + other) / 2))
+    return Grid(down, across, one and other)
 
 
 def checked_grid(rows: Values, columns: Values, pitch: Pitch | None) -> Grid:
@@ -98,8 +106,8 @@ def checked_grid(rows: Values, columns: Values, pitch: Pitch | None) -> Grid:
             f"tiles of {pitch[0]:g} x {pitch[1]:g} do not suit {size[0]} x {size[1]} pixels"
         )
     grid = find_grid(rows, columns, pitch)
-    if pitch is None and grid.score < LIKELY:
-        raise ValueError("no grid of tiles was found; if there is one, give its pitch")
+    if not grid.certain:
+        raise ValueError("no grid of tiles stands out clearly; if there is one, give its pitch")
     return grid
 
 
@@ -123,36 +131,74 @@ def is_striking(grid: Grid, brightness: Tensor, height: int, width: int) -> bool
     return bool(field.std() > STRONG and alike and own_scenes)
 
 
-def _axis(lines: Values, pitch: float | None) -> tuple[list[int], float]:
-    """The edges of the tiles along these lines, and the score of their pitch."""
+def _axis(lines: Values, pitch: float | None, most: float) -> tuple[list[int], bool]:
+    """The edges of the tiles along these lines, and whether their pitch is certain."""
     length, lines = lines.shape[1], np.nan_to_num(lines, posinf=0, neginf=0).clip(0)
-    if length < (LEAST_TILES * LEAST_PITCH if pitch is None else 8) or not lines.any():
-        return [0, length], 0.0
+    if length <= (LEAST_TILES * LEAST_PITCH + 2 if pitch is None else 7) or not lines.any():
+        return [0, length], pitch is not None
     steps = np.diff(np.log(lines + 0.02 * lines.mean()), axis=1)
-    slope, jumps = steps.mean(0), np.minimum(abs(steps), 8 * abs(steps).mean()).mean(0)
-    found, score, play = (pitch, math.inf, 0.0) if pitch else _pitch(slope, jumps)
-    return _edges(slope, jumps, found, play), score
+    # The light tilts every line alike, and shows best where the scene is plain. Print is not.
+    busy = ndimage.uniform_filter1d(abs(np.diff(steps, axis=1, append=steps[:, -1:])), PLAIN)
+    weights = (busy > 1e-7) / (busy + np.median(busy) / 2 + 1e-7) ** 2
+    slope = (weights * steps).sum(0) / (weights.sum(0) + 1e-30)
+    jumps = np.minimum(abs(steps), 8 * abs(steps).mean()).mean(0)
+    found, certain, play = (pitch, True, 0.0) if pitch else _pitch(slope, most)
+    return _edges(slope, jumps, found, play), certain
 
 
-def _pitch(*profiles: Values) -> tuple[float, float, float]:
-    """The pitch whose harmonics stand out most, their score, and how far off the pitch may be."""
-    length, fine = len(profiles[0]), 8
-    powers = []
-    for profile in profiles:
-        power = abs(np.fft.rfft(profile - profile.mean(), fine * length)) ** 2
-        around = ndimage.percentile_filter(power[:: fine // 2], 40, 61, mode="mirror")
-        floor = np.interp(np.arange(len(power)), np.arange(len(around)) * (fine // 2), around)
-        # One line alone is a ripple, and no grid, so large values count less.
-        powers.append(2.5 * np.log1p(power / (2 * floor + 1e-30)) - 1.5)
-    best = (0.0, length / LEAST_TILES, 1)
-    for count in HARMONICS:
-        cycles = np.arange(LEAST_TILES, length / max(LEAST_PITCH, 2 * count), 1 / (4 * count))
-        places = np.rint(fine * cycles[:, None] * np.arange(1, count + 1)).astype(int)
-        one, other = (power[places].sum(1) / count**0.5 for power in powers)
-        scores = np.maximum((one + other) / 2**0.5, np.maximum(one, other))
-        if len(scores):
-            best = max(best, (float(scores.max()), length / cycles[scores.argmax()], count))
-    return best[1], best[0], best[1] ** 2 / length / min(best[2], 8)
+def _pitch(slope: Values, most: float) -> tuple[float, bool, float]:
+    """The best pitch, whether it is clearly so, and how far off it may be."""
+    length = len(slope) + 1
+    greatest = np.log(min(most, length / LEAST_PITCH))
+    tiles = np.exp(np.arange(np.log(LEAST_TILES), greatest, 1 / length))
+    slope = ndimage.gaussian_filter1d(slope - np.median(slope), BLUR)
+    reach = 4 * np.quantile(abs(slope), 0.75) + 1e-12  # a horizon is to count as no more
+    slope = slope.clip(-reach, reach)
+    explained, chance = _explained(slope - slope.mean(), length / tiles)
+    errors = chance * max(1 - explained.max(), 0.05)
+
+    best = (explained - 2 * errors).argmax()
+    finer = _multiples(tiles, tiles[best]) & (explained > (1 + CLEARLY) / 2 * explained[best])
+    best = np.where(abs(tiles - tiles[finer].max(initial=0)) < 0.5, explained, -1).argmax()
+    share, error, count = explained[best], errors[best], tiles[best]
+    # A mosaic that was not cropped holds whole tiles.
+    doubt = share - 2 * error
+    loss = share - np.interp(round(count), tiles, explained) if length % round(count) == 0 else 1
+    whole = loss < SIGNIFICANT * error and abs(count - round(count)) < DRIFT
+    count = round(count) if whole else count
+
+    apart, coarser = abs(tiles - count), _multiples(count, tiles)
+    finer = _multiples(tiles, count) & ~coarser
+    level = slope.cumsum()
+    depth = (level - ndimage.uniform_filter1d(level, round(length / count))).std()
+    neighbours = (apart > DRIFT) & (apart < 0.5)
+    certain = (
+        share > SIGNIFICANT * error
+        and depth * share**0.5 > FAINTEST
+        and (explained[neighbours] < doubt).all()
+        and (explained + errors * finer < CLEARLY * share)[~coarser].all()
+        and (CLEARLY * (explained - errors) < share).all()
+    )
+    return length / count, bool(certain), 0.0 if whole else DRIFT / 4 * length / count**2
+
+
+def _explained(slope: Values, pitches: Values) -> tuple[Values, Values]:
+    """For falling pitches: the share of the variance that repeats with each, and its standard
+    error if none does."""
+    length = len(slope)
+    products = np.fft.irfft(abs(np.fft.rfft(slope, 2 * length)) ** 2)[:length]
+    products /= products[0] / length + 1e-30
+    sums, pairs = np.zeros((2, len(pitches)))
+    for times in range(1, math.ceil(length / pitches[-1])):
+        lags = times * pitches[times * pitches < length]
+        sums[-len(lags) :] += np.interp(lags, np.arange(length), products)
+        pairs[-len(lags) :] += length - lags
+    return sums / pairs, np.sqrt(2 * ((products[: LEAST_PITCH // 2] / length) ** 2).sum() / pairs)
+
+
+def _multiples(many: Values | float, few: Values | float) -> NDArray[np.bool_]:
+    """Whether one count of tiles is a multiple of the other, to within half a tile."""
+    return abs(many - np.rint(np.divide(many, few)).clip(1) * few) < 0.5
 
 
 def _edges(slope: Values, jumps: Values, pitch: float, play: float) -> list[int]:

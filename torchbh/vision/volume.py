@@ -17,13 +17,16 @@ from torchbh.vision.field import (
     mean_keeping_gain,
 )
 from torchbh.vision.image import ShadingCorrection
-from torchbh.vision.resampling import tents
+from torchbh.vision.resampling import quantile, tents
 
 SLICES = 16  # along each axis
 KNOTS = 7
 STIFFNESS = 1e-5
 OVERSHOOT = 2.0  # of later rounds, as the layer takes off only a part of what it sees
 FAINT = 0.05  # a spread of the log field below which further rounds would only chase anatomy
+ROUNDS = 6
+CELLS = 24  # along each axis, in which noise is told from tissue
+ROUGH = 0.15, 3.0  # noise steps by this share of its level, and this many times what tissue does
 _SPACE = (-3, -2, -1)
 
 
@@ -51,9 +54,10 @@ class VolumeCorrection(Correction):
         cls, path: weights.PathLike | None = None, *, version: int | None = None
     ) -> "VolumeCorrection":
         """Around the image layer in `path`, or the shipped one of a `version`, by default the
-        newest. From version 3 on it takes three rounds."""
+        newest. Weights that see colour, as those from version 3 on do, are restrained enough for
+        several rounds."""
         layer = ShadingCorrection.pretrained(path, version=version)
-        return cls(layer, rounds=3 if path is None and version not in (1, 2) else 1)
+        return cls(layer, rounds=ROUNDS if layer.sees_colour(3) else 1)
 
     def forward(
         self, volumes: Tensor, mask: Tensor | None = None, *, offset: float = 0.0
@@ -63,7 +67,7 @@ class VolumeCorrection(Correction):
         Args:
             volumes: (..., C, D, H, W), floating point, at any scale.
             mask: True where voxels count; (D, H, W), or a shape that broadcasts to that of
-                `volumes`. Without it, those count that stand out from a dark background.
+                `volumes`. A dark background never counts, nor does one of bright noise.
             offset: The level of no signal.
         """
         return super().forward(volumes, mask, offset=offset)
@@ -95,6 +99,8 @@ class VolumeCorrection(Correction):
             lit, coverage = (
                 splines.along_axes(v.unflatten(-2, space[:2]), cube) for v in whole[:2]
             )
+            with torch.no_grad():
+                tissue = coverage * ~_noise(whole.lit.unflatten(-2, space[:2]), side)
             coefficients = lit.new_zeros(*lit.shape[:-3], KNOTS, KNOTS, KNOTS)
 
             def at(*sizes: int) -> Tensor:
@@ -104,8 +110,8 @@ class VolumeCorrection(Correction):
             for number in range(self.rounds):
                 log = at(side, side, side)
                 left = lit / log.exp()
-                with torch.no_grad():
-                    counted = coverage if mask is not None else coverage * _foreground(left)
+                with torch.no_grad():  # also in a mask, whose dim rim would pass for shade
+                    counted = tissue * _foreground(left)
                 counts = counted / coverage.clamp(min=1e-6)
                 share = OVERSHOOT * _boldness(log, counted) if number else 1.0
                 coefficients = coefficients + share * self._fit(left * counts, counted)
@@ -176,3 +182,17 @@ def _foreground(lit: Tensor) -> Tensor:
         min=1e-20
     )
     return lit > 0.2 * typical
+
+
+def _noise(lit: Tensor, side: int) -> Tensor:
+    """On a cube: where neighbours differ along every axis, as in the air around an MP2RAGE head."""
+
+    def pooled(values: Tensor) -> Tensor:
+        return splines.along_axes(values, [tents(CELLS, n, lit) for n in values.shape[-3:]])
+
+    level = pooled(lit)
+    steps = [pooled(lit.diff(dim=axis).abs()) for axis in _SPACE if lit.shape[axis] > 1]
+    rough = torch.stack(steps or [0 * level]).amin(0) / (level + 1e-9)
+    bright = torch.where(_foreground(level), rough, torch.nan).flatten(-3).movedim(-1, 0)
+    limit = (ROUGH[1] * quantile(bright, 0.1)).clamp(min=ROUGH[0])[..., None, None, None]
+    return splines.along_axes(rough, [tents(side, CELLS, lit)] * 3) > limit
