@@ -3,13 +3,19 @@ PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest lint bench
+.PHONY: demo docs test test-oldest lint bench
 
 demo: .venv/.base
 	$(BIN)/torchbh demo
 
 test: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal \
+		--max-worker-restart 0
+
+# A warning, such as a broken link, fails the build.
+docs: .venv/.docs
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --doctree-dir build/doctrees docs build/site
+	@echo "Open build/site/index.html"
 
 # What the libraries' versions are most likely to break.
 QUICK := tests/test_versions.py tests/test_weights.py tests/recovery/test_recovery.py \
@@ -17,7 +23,8 @@ QUICK := tests/test_versions.py tests/test_weights.py tests/recovery/test_recove
 	tests/admm/test_unknown_signs.py tests/admm/test_learned.py
 
 test-oldest: .venv-oldest/.done
-	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest --numprocesses auto --maxprocesses 4 $(QUICK)
+	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest --numprocesses auto --maxprocesses 4 \
+		--max-worker-restart 0 $(QUICK)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -41,6 +48,10 @@ $(BIN)/python:
 
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@ .venv/.base .venv/.docs
+
+.venv/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[docs]"
 	touch $@ .venv/.base
 
 .venv-oldest/.done: pyproject.toml .ci/oldest.py

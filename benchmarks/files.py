@@ -16,7 +16,7 @@ from torchbh.synthetic import shaded_scenes
 
 
 def folder_of(path: Path, count: int, width: int, height: int) -> Path:
-    """`count` copies of a drawn colour picture with a camera's grain."""
+    """`count` copies of a synthetic colour picture with a camera's grain."""
     path.mkdir()
     small = shaded_scenes(3, size=(384, 512), unshaded=0).images[:, 0].movedim(0, -1).numpy()
     picture = Image.fromarray((240 * small).astype(np.uint8)).resize((width, height))

@@ -17,4 +17,4 @@ data:
     batches_per_epoch: 500
     validation_batches: 6
     seed: 2
-trainer: {max_epochs: 10, default_root_dir: runs/page-2}
+trainer: {max_epochs: 6, default_root_dir: runs/page-2}

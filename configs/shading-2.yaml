@@ -1,4 +1,4 @@
-# The second shipped weights: the first, tuned on drawn scenes, sparse cells and photographs.
+# The second shipped weights: the first, tuned on synthetic scenes, sparse cells and photographs.
 # Add --data.images FOLDER. docs/training.md names the photographs.
 config_version: 1
 seed_everything: 0

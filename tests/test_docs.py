@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import shutil
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -13,9 +14,12 @@ import tifffile
 import timm
 from PIL import Image
 
+import torchbh
+from benchmarks.paper.phase_portrait import grid
 from tests.helpers import HARD, ROOT, problems, python, shaded
-from torchbh import ShadingCorrection
+from torchbh import ShadingCorrection, sample_bound
 from torchbh.cli import main
+from torchbh.files.registry import FORMATS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TORCHRUN = ["-m", "torch.distributed.run", "--local-addr=127.0.0.1"]
@@ -26,6 +30,7 @@ def workspace(tmp_path, monkeypatch):
     """A folder with the files that the examples name."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setitem(FORMATS, ".cam", FORMATS["png"])  # so that an example's format goes again
     for name in ("scans", "plate"):
         (tmp_path / name).mkdir()
     grey = (200 * shaded(channels=1)[..., 0] + 30).astype("u2")
@@ -82,10 +87,56 @@ def run(script, monkeypatch, *arguments):
     runpy.run_path(str(ROOT / script), run_name="__main__")
 
 
-@pytest.mark.parametrize("name", ["phase_portrait", "noise", "images", "l1_versus_l2", "beyond"])
-def test_paper_experiments_write_their_figures(name, workspace, monkeypatch):
+def experiment(name, monkeypatch, capsys):
+    """The rows of the tables that it prints."""
     run(f"benchmarks/paper/{name}.py", monkeypatch, "--quick")
-    assert len(list(workspace.glob("results/*.png"))) == 1
+    assert len(list(Path("results").glob("*.png"))) == 1
+    lines = re.findall(r"^\| (?!-)(.*) \|$", capsys.readouterr().out, re.MULTILINE)
+    return [line.split(" | ") for line in lines]
+
+
+def test_the_phase_portrait_has_the_papers_boundary(workspace, monkeypatch, capsys):
+    experiment("phase_portrait", monkeypatch, capsys)
+    table = np.loadtxt("results/phase-portrait.csv", delimiter=",", skiprows=1)
+    L, counts = table[:, :1], table[:, 1:]
+    bound = np.array([sample_bound(N // 20, N // 20, N, N) for N in grid(quick=True)[1]])
+    assert counts[bound < L].mean() > 9 and counts[bound / 3 > L].mean() < 1
+
+
+def test_l1_needs_far_fewer_measurements_than_l2(workspace, monkeypatch, capsys):
+    sizes, l1, l2 = experiment("l1_versus_l2", monkeypatch, capsys)
+    assert sizes[2:5:2] == ["100", "260"]
+    assert [float(v) for v in (l1[2], l2[2], l2[4])] == [1, 0, 1]
+
+
+def test_slack_absorbs_noise_and_flipped_signs(workspace, monkeypatch, capsys):
+    levels, *rows = experiment("noise", monkeypatch, capsys)
+    noise, plain, slack, _, broken, mended = (np.array(v[1:], float) for v in (levels, *rows))
+    assert (slack < plain).all() and (slack < noise).all()
+    assert mended[:3].max() < 1e-8 and broken[1:].min() > 0.1
+
+
+def test_recover_goes_beyond_the_convex_program(workspace, monkeypatch, capsys):
+    recovered, blind, tuned, convex, rival = map(int, experiment("beyond", monkeypatch, capsys)[1])
+    assert recovered >= tuned > convex > rival and blind > rival
+
+
+def test_the_papers_image_recipes_even_the_grains(workspace, monkeypatch, capsys):
+    _, (before, certified, layer) = experiment("images", monkeypatch, capsys)
+    assert max(float(certified), float(layer)) < float(before) / 2
+
+
+def test_the_hull_projects_onto_its_hyperbola(workspace, monkeypatch, capsys):
+    run("docs/examples/hull.py", monkeypatch)
+    assert "w x = 2.000" in capsys.readouterr().out
+
+
+def test_the_gallery_and_the_reference_are_complete():
+    gallery, reference = ((ROOT / "docs" / v).read_text() for v in ("gallery.md", "api.md"))
+    assert all(f"examples/{v.name}" in gallery for v in ROOT.glob("docs/examples/*.py"))
+    modules = [torchbh, *(getattr(torchbh, v) for v in set(dir(torchbh)) - {*torchbh.__all__})]
+    for name in (name for module in modules for name in getattr(module, "__all__", ())):
+        assert re.search(rf"\b{name}\b", reference)
 
 
 def test_sweep_distortion_is_removed(workspace, monkeypatch, capsys):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torchbh.plumbing import legacy
 
 if TYPE_CHECKING:
-    from torchbh import dictionaries, operators, presets, priors, synthetic, transforms  # noqa: F401
+    from torchbh import dictionaries, formats, operators, presets, priors, synthetic, transforms  # noqa: F401
     from torchbh.admm.network import BranchHull
     from torchbh.admm.projection import project
     from torchbh.exact.solver import solve
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from torchbh.vision.page import PageCorrection
     from torchbh.vision.volume import VolumeCorrection
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "BranchHull",
     "ConvergenceWarning",
@@ -52,7 +52,7 @@ _HOMES = {
     "sample_bound": "exact.theory",
     "solve": "exact.solver",
 }
-_MODULES = ("dictionaries", "operators", "presets", "priors", "synthetic", "transforms")
+_MODULES = ("dictionaries", "formats", "operators", "presets", "priors", "synthetic", "transforms")
 legacy.put_up_signposts()
 
 

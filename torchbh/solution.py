@@ -2,7 +2,8 @@
 
 import dataclasses
 import enum
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -21,10 +22,10 @@ class Status(enum.IntEnum):
     @property
     def message(self) -> str:
         """The cause, and the remedy."""
-        return _MESSAGES[self]
+        return MESSAGES[self]
 
 
-_MESSAGES = {
+MESSAGES = {
     Status.CONVERGED: "feasible, with a gap within tol",
     Status.MAX_ITER: "out of iterations; raise max_iter or loosen tol",
     Status.INFEASIBLE: (
@@ -43,13 +44,27 @@ class ConvergenceWarning(UserWarning):
     """Some problems of a batch did not converge, or are not trusted."""
 
 
+def warn_of(codes: Tensor, causes: Mapping[Any, str], verdict: str, stacklevel: int) -> None:
+    """One warning, which counts the problems that have each cause."""
+    found = codes.flatten().tolist()
+    lines = [
+        f"{found.count(code)} of {len(found)} problems{verdict}: {cause}"
+        for code, cause in causes.items()
+        if code and code in found
+    ]
+    if lines:
+        warnings.warn(". ".join(lines), ConvergenceWarning, stacklevel=stacklevel + 1)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True, init=False)
 class Solution:
     """One answer for each problem of a batch of shape (...).
 
     Attributes:
-        h, m: The coefficients, (..., K) and (..., N).
-        w, x: The signals `B h` and `C m`, (..., L).
+        h: The coefficients of w, (..., K).
+        m: The coefficients of x, (..., N).
+        w: `B h`, (..., L).
+        x: `C m`, (..., L).
         xi: The slack, (..., L); zero when `lam` is None.
         objective: The objective at that point, (...).
         gap: How far the objective may be from the optimum, relative to the objective, (...).
@@ -95,10 +110,12 @@ class Recovery:
     """The pair that `recover` found for each problem of a batch of shape (...).
 
     Attributes:
-        h, m: The coefficients, (..., K) and (..., N), scaled to `|h|_1 = |m|_1`.
-        w, x: The signals `B h` and `C m`, (..., L).
-        trusted: Whether y bears the pair out and determines it, (...). This is a statistical
-            verdict, and no certificate.
+        h: The coefficients of w, (..., K). `|h|_1 = |m|_1`, unless a prior has a centre.
+        m: The coefficients of x, (..., N).
+        w: `B h`, (..., L).
+        x: `C m`, (..., L).
+        trusted: True if the pair fits y and no other pair fits as well, (...). This is a
+            statistical verdict, not a certificate.
         error: An estimate of the relative error of `h m^T`, (...). It holds only where trusted.
         noise: The root mean square of the noise over that of y, without the outliers, (...).
         outliers: True for the measurements that the fit left out, (..., L).

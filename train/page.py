@@ -1,4 +1,4 @@
-"""Learn `PageCorrection` on drawn pages under drawn shadows."""
+"""Learn `PageCorrection` on synthetic pages under synthetic shadows."""
 
 import functools
 from collections.abc import Callable
@@ -78,14 +78,14 @@ class PageTask(Task):
 
 
 class PageData(Stream):
-    """Drawn pages under drawn light.
+    """Synthetic pages under synthetic light.
 
     Args:
-        images: A folder of photographs to print on the pages, beside drawn ones.
+        images: A folder of photographs to print on the pages, beside synthetic ones.
         size: The side of the square examples.
         large_share: The share of batches at twice the side, with half the examples.
         masked: The share of examples with some pixels masked out.
-        reuse: How often a drawn page is placed and lit anew, on average.
+        reuse: How often a synthetic page is placed and lit anew, on average.
         surrounded: As in `shaded_pages`.
         thin_shadows: Likewise.
         boards: Likewise.

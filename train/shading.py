@@ -107,22 +107,22 @@ class ShadingTask(Task):
 
 
 class ShadingData(Stream):
-    """Drawn scenes, sparse cells and your own images, under synthetic lighting.
+    """Synthetic scenes, sparse cells and your own images, under synthetic lighting.
 
     Args:
         images: A folder of evenly lit images, searched with its subfolders; null for none.
             Several folders are given with their weights, as `{flowers: 3, streets: 1}`.
         size: The side of the square examples.
-        unshaded: The share of drawn scenes that stay evenly lit.
+        unshaded: The share of synthetic scenes that stay evenly lit.
         masked: The share of examples with some pixels masked out.
         reuse: How often a drawn scene is lit anew, on average. Drawing is the slow part.
         image_share: The share of examples that come from `images`. The rest are drawn.
-        cell_share: The share of the drawn examples that are sparse cells.
+        cell_share: The share of the synthetic examples that are sparse cells.
         unshaded_unsure: `unshaded` for images and cells, if it differs. They hold little evidence
             of their lighting, and the larger this is, the more the layer then leaves alone.
         vary: Mix the colours of the images, join them and give them skies. For photographs.
         validation_share: The share of the files in `images` that is held out.
-        colour_share: The share of `images` that is shown in colour. Drawn examples are coloured
+        colour_share: The share of `images` that is shown in colour. Synthetic examples are coloured
             a third as often.
     """
 

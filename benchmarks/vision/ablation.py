@@ -45,7 +45,7 @@ def main() -> None:
     steps = parser.parse_args().steps
     torch.set_flush_denormal(True)
     sets = {
-        "Drawn scenes": shaded_scenes(96, size=SIZE, unshaded=0, seed=0),
+        "Synthetic scenes": shaded_scenes(96, size=SIZE, unshaded=0, seed=0),
         "Real pictures": under_lights(sample_pictures(f"{PICTURES} {MORE_PICTURES}"), 4),
         "Unshaded": shaded_scenes(48, size=SIZE, unshaded=1, seed=1),
     }

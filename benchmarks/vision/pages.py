@@ -1,6 +1,7 @@
-"""`PageCorrection` on photographed pages under real shadows, and on drawn ones.
+"""`PageCorrection` on photographed pages under real shadows, and on synthetic ones.
 
-`--pages` names a folder with pairs `N-shaded.png` and `N-even.jpg` of Jung, Hasan and Kim (2018).
+`--pages` names a folder with pairs `N-shaded.png` and `N-even.jpg` of Jung, Hasan and Kim (2018),
+and `rdd-1-shaded.jpg` and `rdd-1-even.jpg`, a pair of the RDD set with thin shadows.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from scipy import ndimage
 import torchbh
 from benchmarks.timing import fastest, hardware, peak_growth, table
 from torchbh.cli import main as command
+from torchbh.synthetic.lighting import light
 from torchbh.synthetic.scenes import Picture
 from train.page import PageData, PageTask
 
@@ -69,7 +71,7 @@ def confident_words(page: Picture) -> int:
 
 
 def with_figures(side: int, seed: int) -> tuple[Picture, Picture, np.ndarray]:
-    """A page with a photograph and a tinted box under drawn light; the page; and where they lie."""
+    """A shaded page with a photograph and a tinted box; the even page; and where the two lie."""
 
     def blank(_: np.random.Generator, n: int) -> Picture:
         return np.ones((n, n, 3), "f")
@@ -95,6 +97,33 @@ def with_figures(side: int, seed: int) -> tuple[Picture, Picture, np.ndarray]:
     return lit.clip(0, 1), large[..., :3], large[..., 6] > 0.99
 
 
+def in_surroundings(method: Method, pages: list[Picture]) -> tuple[float, float]:
+    """At worst: the paper's level inside a white border, and the share of a dark desk that turns
+    white around the slanted page."""
+    levels, shares = [], []
+    for number, page in enumerate(pages):
+        bordered = method(np.pad(page, ((30, 30), (30, 30), (0, 0)), constant_values=1))
+        levels.append(255 * np.quantile(bordered[30:-30, 30:-30].mean(-1), 0.6))
+        planes = np.pad(np.dstack([page, np.ones(page.shape[:2], "f")]), ((70,), (70,), (0,)))
+        turned = ndimage.rotate(planes, 14 - 5 * number, order=1)
+        rng, (height, width) = np.random.default_rng(number), turned.shape[:2]
+        lamp = light(rng, height, width)[..., None] ** 0.5 * [1, 0.9, 0.8]
+        desk = rng.uniform(0.1, 0.25) * lamp + rng.normal(0, 0.006, (height, width, 1))
+        result = method((turned[..., :3] + (1 - turned[..., 3:]) * desk).astype("f"))
+        away = ndimage.maximum_filter(turned[..., 3], 7) == 0
+        shares.append((result.mean(-1)[away] > 0.8).mean())
+    return min(levels), max(shares)
+
+
+def on_hard_pages(layer: torchbh.PageCorrection) -> list[float]:
+    """The mean error on synthetic pages: in surroundings, and under thin shadows."""
+    sets = (
+        torchbh.synthetic.shaded_pages(48, seed=0, surrounded=1),
+        torchbh.synthetic.shaded_pages(48, seed=1, thin_shadows=1),
+    )
+    return [float((layer(v.images).clamp(0, 1) - v.scenes).abs().mean()) for v in sets]
+
+
 def folder_of_photographs() -> str:
     with tempfile.TemporaryDirectory() as name:
         (folder := Path(name) / "in").mkdir()
@@ -114,27 +143,32 @@ def folder_of_photographs() -> str:
     return f"12 JPEGs: {ours:.1f} s, {ours / plain:.1f} times their coding; {peak / 1e6:.0f} MB"
 
 
-def without_program(steps: int = 300) -> torchbh.PageCorrection:
+def without_program(steps: int = 150) -> torchbh.PageCorrection:
     """The shipped guide with no ADMM iterations, and then trained to do without them."""
-    task = PageTask(num_layers=0, guide_lr=0.001)
+    task = PageTask(num_layers=0, guide_lr=0.001, blots=0.7)
     task.net.load_state_dict(torchbh.PageCorrection.pretrained().state_dict(), strict=False)
     quiet: dict[str, Any] = {"logger": False, "enable_checkpointing": False}
     trainer = Trainer(max_epochs=1, limit_val_batches=0, gradient_clip_val=1.0, **quiet)
     with torch.enable_grad():
-        trainer.fit(task, PageData(batch_size=8, batches_per_epoch=steps, seed=2))
+        trainer.fit(
+            task,
+            PageData(
+                batch_size=8, batches_per_epoch=steps, seed=3, surrounded=0.3, thin_shadows=0.25
+            ),
+        )
     return task.net
 
 
 @torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["real", "tones", "words", "speed"])
+    parser.add_argument("parts", nargs="*", default=["real", "hard", "tones", "words", "speed"])
     parser.add_argument("--pages", type=Path)
     parser.add_argument("--weights", help="a weights file; by default the shipped one")
     parser.add_argument("--ablation", action="store_true", help="without the unrolled program")
     arguments = parser.parse_args()
     layer = torchbh.PageCorrection.pretrained(arguments.weights)
-    ours = by(without_program() if arguments.ablation else layer)
+    ours = by(layer := without_program() if arguments.ablation else layer)
     methods: dict[str, Method] = {"Uncorrected": np.asarray, "A closing": by_closing, "Ours": ours}
     shaded = sorted(arguments.pages.glob("*-shaded.png")) if arguments.pages else []
     print(hardware())
@@ -146,12 +180,22 @@ def main() -> None:
         for name, method in (methods | {"--white --per-channel": smooth}).items():
             unevenness, psnr = np.mean([scores(method(page), even) for page, even in pairs], 0)
             print(f"{name}: unevenness {unevenness:.3f}, {psnr:.1f} dB", flush=True)
+        level, share = in_surroundings(ours, [page for page, _ in pairs])
+        print(f"In a white border, paper at {level:.0f}; {share:.2%} of a desk turns white")
+        thin = [read(arguments.pages / f"rdd-1-{v}.jpg") for v in ("shaded", "even")]
+        for name, method in methods.items():
+            print(f"{name}, thin shadows: unevenness {scores(method(thin[0]), thin[1])[0]:.3f}")
+    if "hard" in arguments.parts:
+        print("Synthetic, surrounded: {:.4f}; thin shadows: {:.4f}".format(*on_hard_pages(layer)))
     for side, count in ((500, 16), (4000, 4)) if "tones" in arguments.parts else ():
         errors = [
             abs(ours(lit) - page)[inside].mean()
             for lit, page, inside in (with_figures(side, seed) for seed in range(count))
         ]
-        print(f"Tones in figures, at {side} pixels: mean error {np.mean(errors):.3f}", flush=True)
+        print(
+            f"Tones in figures, at {side} pixels: mean error {np.mean(errors):.3f}, at worst {max(errors):.3f}",
+            flush=True,
+        )
     if shaded and "words" in arguments.parts:
         files = [*shaded, *arguments.pages.glob("hard-[15].jpg")]
         counts = [

@@ -64,7 +64,7 @@ def main() -> None:
     parser.add_argument("--weights", help="a weights file; by default the shipped one")
     parser.add_argument("--quick", action="store_true", help="leave N4 out")
     arguments = parser.parse_args()
-    layers = [ShadingCorrection.pretrained(version=version) for version in (1, 2)]
+    layers = [ShadingCorrection.pretrained(version=version) for version in (1, 2, 3)]
     layers.append(ShadingCorrection.pretrained(arguments.weights))
     held_out = split(arguments.photos, 0.2)[1] if arguments.photos else []
     sets = {"scikit-image's photographs": sample_pictures("camera " + MORE_PICTURES)}
@@ -75,7 +75,7 @@ def main() -> None:
         return [name, *(f"{mean_error(v.field(images), data):.3f}" for v in layers), peer]
 
     drawn = shaded_scenes(48, size=SIZE, unshaded=0, seed=0)
-    rows = [row("Drawn scenes", drawn.images, drawn)]
+    rows = [row("Synthetic scenes", drawn.images, drawn)]
     for name, pictures in sets.items():
         shaded, even = under_lights(pictures, 4), under_lights(pictures, 1, shaded=False)
         peer = "" if arguments.quick else f"{best(n4, shaded, 1, 2, 3, 4, 5)[0]:.3f}"
@@ -91,7 +91,7 @@ def main() -> None:
     untouched = field_error(torch.ones_like(shaded.fields), shaded.fields, shaded.scenes)
     worse = (f"{(v > untouched + 0.02).float().mean():.1%}" for v in errors)
     rows.append(["Share of those that end worse by 0.02", *worse, ""])
-    print(hardware(), table(["Set", "Version 1", "2", "3", "N4"], rows), sep="\n\n")
+    print(hardware(), table(["Set", "Version 1", "2", "3", "4", "N4"], rows), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -77,10 +77,10 @@ def main() -> None:
     layer = ShadingCorrection.pretrained(arguments.weights).to(arguments.device)
     fixed = ShadingCorrection().to(arguments.device)
     sets = {
-        "Drawn scenes": shaded_scenes(48, size=SIZE, unshaded=0, seed=0),
+        "Synthetic scenes": shaded_scenes(48, size=SIZE, unshaded=0, seed=0),
         "Seven real pictures": under_lights(sample_pictures(PICTURES), 4),
         "Nine more real pictures": under_lights(sample_pictures(MORE_PICTURES), 2),
-        "Drawn scenes, unshaded": shaded_scenes(24, size=SIZE, unshaded=1, seed=1),
+        "Synthetic scenes, unshaded": shaded_scenes(24, size=SIZE, unshaded=1, seed=1),
     }
     rows, best_levels = [], []
     for name, data in sets.items():
@@ -97,7 +97,7 @@ def main() -> None:
     heads = ["Set", "Pretrained", "Fixed", "N4 (levels)", "Blur (sigma)", "None", "Pretrained / N4"]
     print(hardware(arguments.device), table(heads, rows), sep="\n\n")
 
-    batch = sets["Drawn scenes"].images[:32]
+    batch = sets["Synthetic scenes"].images[:32]
     ours = fastest(functools.partial(layer, batch.to(arguments.device)), 7) / len(batch)
     print(f"\nOne {SIZE[0]} x {SIZE[1]} image in a batch of {len(batch)}: {1e3 * ours:.1f} ms")
     for levels in sorted({1, *best_levels[:2]}):

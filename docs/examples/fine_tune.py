@@ -33,7 +33,7 @@ model = nn.Sequential(layer, classifier)  # the layer comes before a mean is tak
 
 
 def draw(photos: list[Tensor], seed: int, unshaded: float) -> tuple[Tensor, Tensor]:
-    """Crops under drawn light, and the classifier's answers to them without it."""
+    """Crops under synthetic light, and the classifier's answers to them without it."""
     torch.manual_seed(seed)
     crop = v2.RandomResizedCrop(SIDE, scale=(0.3, 1))
     even = torch.stack([crop(photos[n]) for n in torch.randint(len(photos), (BATCH,))]) / 255

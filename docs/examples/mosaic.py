@@ -1,4 +1,4 @@
-"""Twenty tiles of a drawn tissue, as a microscope's vignette leaves them, and under one field."""
+"""Twenty tiles of a synthetic tissue under a microscope's vignette, and corrected by one field."""
 
 import numpy as np
 import torch

@@ -1,4 +1,4 @@
-"""Draw a page under the shadow of a hand with a phone, and take the shadow off again."""
+"""Make a page under the shadow of a hand with a phone, and take the shadow off again."""
 
 import textwrap
 

@@ -50,7 +50,7 @@ def error(estimate: Tensor, truth: Tensor) -> Tensor:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("results"), help="a folder")
+    parser.add_argument("--output", type=Path, default=Path(), help="a folder")
     output = parser.parse_args().output
     torch.manual_seed(0)
     reflectivity = torch.ones(SIDE, SIDE, dtype=torch.float64)

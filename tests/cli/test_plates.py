@@ -19,6 +19,9 @@ NAMES = {
     "Yokogawa": "Plate_C0{well}_T0001F003L01A0{channel}Z04C0{channel}.tif",
     "Operetta": "r03c0{well}f01p01-ch{channel}sk1fk1fl1.tiff",
     "Cellomics": "Plate_C0{well}f00d{channel}.TIF",
+    "Cellomics, other": "Plate_A0{well}f00o{channel}.TIF",
+    "Yokogawa CQ1": "W{well}F001T0001Z01C{channel}.tif",
+    "MetaMorph": "cell_w{channel}488_s{well}.TIF",
     "Leica": "Series_z0{well}_ch0{channel}.tif",
 }
 
@@ -53,6 +56,13 @@ def test_each_makers_channels_get_their_own_fields(torchbh, name):
     assert max(error_in(name, 1), error_in(name, 2)) < 0.03
 
 
+@pytest.mark.parametrize(("pattern", "named"), [("^(.)", "P w1 (9"), (r"_w(\d)", ": 1 (9")])
+def test_group_adds_to_the_channels(torchbh, pattern, named):
+    write_plate(name := NAMES["ImageXpress"])
+    code, _, (note,) = torchbh(f"correct plate -o out --shared --group {pattern}")
+    assert code == 0 and named in note and max(error_in(name, 1), error_in(name, 2)) < 0.03
+
+
 def test_a_well_is_no_channel_and_one_light_gets_no_note(torchbh):
     write_plate("Plate_C0{well}.tif", channels=[1])
     assert torchbh("correct plate -o out --shared")[::2] == (0, [])
@@ -66,7 +76,11 @@ def test_two_lights_are_named_and_group_parts_them(torchbh):
     assert torchbh("correct plate -o out --field field.tif")[0] == 0
     assert max(error_in(name, 1), error_in(name, 2)) < 0.03
     assert torchbh("correct plate -o one --shared --exclude dye2")[::2] == (0, [])
-    assert {Path(name).parts[0] for name in files(Path("one"))} == {"dye1", ".torchbh-shared.tif"}
+    assert {Path(name).parts[0] for name in files(Path("one"))} == {
+        "dye1",
+        ".torchbh-shared.tif",
+        ".torchbh-run.json",
+    }
 
 
 def test_resume_refuses_files_under_another_light(torchbh):

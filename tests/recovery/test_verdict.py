@@ -55,7 +55,9 @@ def test_rounded_data_are_trusted():
 def test_one_frame_cannot_give_a_smooth_gain():
     B, C = dct(128, 4, dtype=F64), wavelet(128, name="db4", dtype=F64)
     h = smooth_gains(B, 3)
-    with pytest.warns(ConvergenceWarning, match="only another signal.*prior.*snapshots.*train"):
+    with pytest.warns(
+        ConvergenceWarning, match="another signal under another gain.*prior.*snapshots.*train"
+    ):
         assert not recover(h @ B.T * heartbeats(3, 128), B, C).trusted.any()
 
 

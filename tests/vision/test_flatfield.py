@@ -236,4 +236,4 @@ def test_resume_and_every_rank_use_the_very_same_field(torchbh, plate, tmp_path)
     assert "1 corrected, 5 skipped" in torchbh("correct in -o out --shared --resume")[1]
     results = files(tmp_path / "out")
     assert results["0.tif"] == results["00.tif"] == results["later.tif"]
-    assert "another dark level" in torchbh("correct in -o out --shared --resume --offset 9")[2][0]
+    assert "without --offset" in torchbh("correct in -o out --shared --resume --offset 9")[2][0]

@@ -4,8 +4,11 @@ import tifffile
 import torch
 from scipy import ndimage
 
+from benchmarks.vision.shading import MORE_PICTURES, sample_pictures
 from tests.helpers import HARD, shaded
 from torchbh import FlatField
+from torchbh.synthetic.scenes import resize
+from torchbh.vision.mosaic import find_grid
 
 
 def stitched(pitch, tiles=(6, 7), crop=(0, 0), seed=0):
@@ -44,3 +47,13 @@ def test_the_command_removes_the_pattern(torchbh, tiles):
     assert torchbh(f"correct {source} -o out.tif --tiles {tiles}")[0] == 0
     typical = np.median(tifffile.imread("out.tif").reshape(7, 40, 6, 52), (0, 2))
     assert np.log(ndimage.median_filter(typical, 5)).std() < 0.02
+
+
+@pytest.mark.parametrize("centre", [(0, 0), (0, 0.25), (0.2, 0.25)])
+def test_a_tiled_vignette_on_a_photograph_never_gets_a_wrong_pitch(centre):
+    down, across = (2 * ((np.arange(6 * n) + 0.5) / n % 1) - 1 for n in (100, 120))
+    field = 1 / (1 + 0.3 * ((down[:, None] - centre[0]) ** 2 + (across - centre[1]) ** 2))
+    pictures = (resize(v, 600, 720) * field for v in sample_pictures(f"camera {MORE_PICTURES}"))
+    pitches = [grid.pitch for v in pictures if (grid := find_grid(v[::2], v[:, ::2])).certain]
+    assert len(pitches) >= 3
+    np.testing.assert_allclose(pitches, [(100, 120)] * len(pitches), rtol=0.01)

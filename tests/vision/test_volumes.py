@@ -9,6 +9,7 @@ import tifffile
 import torch
 
 from torchbh import ShadingCorrection, VolumeCorrection
+from torchbh.vision.volume import ROUNDS
 
 Z, Y, X = torch.meshgrid(*(torch.linspace(-1, 1, n) for n in (30, 44, 52)), indexing="ij")
 HEAD = Z**2 + Y**2 + X**2 < 0.8
@@ -107,4 +108,11 @@ def test_rounds_go_with_the_weights():
     new.load_state_dict(old.state_dict())
     torch.testing.assert_close(new(VOLUME), old(VOLUME), rtol=1e-3, atol=1e-4)
     new.load_state_dict(state)
-    assert (new.rounds, old.rounds) == (3, 1) and new(VOLUME).equal(expected)
+    assert (new.rounds, old.rounds) == (ROUNDS, 1) and new(VOLUME).equal(expected)
+
+
+@pytest.mark.parametrize("version", [1, None])
+def test_weights_from_a_file_give_what_the_shipped_ones_give(version, tmp_path):
+    shipped = VolumeCorrection.pretrained(version=version)
+    shipped.save(tmp_path / "w.pt")
+    assert VolumeCorrection.pretrained(tmp_path / "w.pt")(VOLUME).equal(shipped(VOLUME))

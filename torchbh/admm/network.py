@@ -39,7 +39,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
         learnable: Learn rho and lam for each layer, starting from the given values.
         projection: "newton" or "companion".
         per_split: Also learn each split's own penalty, weight and relaxation.
-        tighten: Also learn to leave the convex program for the hyperbolas themselves. This
+        tighten: Also learn reweighted l1, and a pull onto the hyperbolas themselves. This
             recovers more, and nothing about it is certified.
         rescale: Run as if the columns of B, C and P had a mean square length of 1, so that `rho`
             and learned weights suit any scale of them. None means: if `tighten`.
@@ -47,6 +47,10 @@ class BranchHull(legacy.Unpickled, nn.Module):
         signs: "known", or "unknown" to let each layer choose them. That also takes complex values,
             and is not convex. t is then a first guess, and without one the network makes its own.
         compile: Run every layer through one compiled step, forward and backward.
+
+    Attributes:
+        num_layers: Set it to run the same schedule at another depth.
+        priors: The pair that it was given, or None.
 
     Example:
         >>> net = BranchHull(torch.eye(2), torch.eye(2), num_layers=100)

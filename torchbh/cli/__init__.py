@@ -16,7 +16,11 @@ from torchbh.cli.common import describe
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command. The exit code is 0 on success, 1 on failure, 2 on misuse."""
+    """Run one command, such as `main(["correct", "a.jpg", "-o", "b.jpg"])`.
+
+    Returns:
+        The exit code: 0 on success, 1 on failure and 130 if interrupted. Misuse exits with 2.
+    """
     words = list(sys.argv[1:] if argv is None else argv)
     if words[:1] == ["train"]:  # whose arguments are Lightning's to parse
         arguments = argparse.Namespace(command="train", rest=words[1:])

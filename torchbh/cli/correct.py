@@ -227,7 +227,7 @@ class Corrector:
                     if name not in writers:
                         path = outputs[name]
                         same = name == "image" and path.suffix == source.suffix
-                        same = same and own_format != "heic" and not self.arguments.float
+                        same = same and images.is_written(own_format) and not self.arguments.float
                         kept = own_format if same else None
                         writers[name] = stack.enter_context(images.writer(path, kept))
                     writers[name](pages[name])
@@ -241,8 +241,10 @@ class Corrector:
             notes[
                 f"{clipped:.1%} of the values, or of the light, were clipped; --float keeps them"
             ] = None
-        if own_format == "heic" and "image" in outputs:
-            notes[f"HEIC is not written, so the result is {outputs['image'].name}"] = None
+        if not images.is_written(own_format) and "image" in outputs:
+            notes[
+                f"{own_format.upper()} is not written, so the result is {outputs['image'].name}"
+            ] = None
         if corrected > 1 and own.by_page(source):
             notes[_OWN_FIELDS] = None
         renamed = "image" in outputs and outputs["image"].name != source.name

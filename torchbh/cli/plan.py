@@ -33,7 +33,7 @@ def plan(arguments: argparse.Namespace) -> tuple[list[Job], int]:
     others: dict[Path, Path] = {}
     if names_one_file(arguments):
         kind = images.named_format(output)
-        if kind is None or (arguments.float and kind not in _FLOATING):
+        if not images.is_written(kind) or (arguments.float and kind not in _FLOATING):
             endings = ".tif with --float" if arguments.float else images.ENDINGS
             raise ValueError(f"{output} must be a folder, or end in {endings}")
         names, pairs = {inputs[0]: Path(inputs[0].name)}, [(inputs[0], output)]
@@ -119,7 +119,7 @@ def _looks_like_picture(path: Path) -> bool:
     """By its name, or, as instruments have many names for a TIFF, by its first bytes."""
     if images.named_format(path):
         return images.is_picture(path)
-    if path.suffix.lower() in (*_UNSUPPORTED, *images.ONLY_READ):
+    if path.suffix.lower() in _UNSUPPORTED:
         return True
     try:
         if not (path.is_file() or path.is_dir()):
@@ -158,7 +158,7 @@ def _jobs(pairs: list[tuple[Path, Path]], arguments: argparse.Namespace) -> list
 
 def _writable(image: Path, taken: set[str]) -> Path:
     """A phone often leaves a.jpg beside a.heic, whose result is then a.heic.jpg."""
-    if image.suffix.lower() not in images.ONLY_READ:
+    if (kind := images.named_format(image)) is None or images.is_written(kind):
         return image
     twins = {_folded(image.with_suffix(ending)) for ending in (".jpg", ".JPG")}
     return Path(f"{image}.jpg") if twins & taken else image.with_suffix(".jpg")

@@ -1,7 +1,6 @@
 """`solve`: check the arguments, let an engine search, and attach the gradients."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,7 +22,7 @@ from torchbh.operators.matrices import Array, Matrix
 from torchbh.plumbing import checks, host
 from torchbh.plumbing.devices import has_float64, no_autocast
 from torchbh.plumbing.progress import progress_bar
-from torchbh.solution import ConvergenceWarning, Solution, Status
+from torchbh.solution import MESSAGES, Solution, warn_of
 
 MAX_ITER = 10_000
 NOT_CONVEX = (
@@ -51,7 +50,7 @@ def solve(
     compile: bool = False,
     engine: str = "auto",
 ) -> Solution:
-    """Solve a batch of BranchHull programs to the optimum.
+    """Solve a batch of BranchHull programs to the optimum::
 
         minimise |P h|_1 + |m|_1 + lam |xi|_1
         subject to sign(y) (C m + xi) (B h) >= |y| and t (B h) >= 0
@@ -68,7 +67,7 @@ def solve(
         lam: The price of slack: a number, or several, which broadcast with the batch; so a list
             with one y gives the whole path. None for no slack.
         tol: The relative duality gap to reach. None means 1e-9 in float64 and 1e-5 in float32;
-            operators too large to write out have their own defaults (docs/solving.md).
+            operators too large to write out have their own defaults.
         max_iter: The most iterations, of ADMM and interior point together, for one problem.
         mask: (..., L), True where y counts. Elsewhere y and t may hold anything.
         priors: `Sparse` or `Dense` for `P h` and for m. Their costs replace the first two terms.
@@ -168,7 +167,7 @@ def solve_factorised(
             solution = search(batch, bar)
         if batch.followed:
             solution = differentiable(batch, solution)
-    _warn(solution.status)
+    warn_of(solution.status, MESSAGES, "", stacklevel=3)
     if y.dtype != torch.float64:
         values = ("h", "m", "w", "x", "xi", "objective", "gap")
         solution = dataclasses.replace(
@@ -211,13 +210,3 @@ def _start(warm: Solution, y: Tensor, maps: tuple[Linear, Linear, Linear]) -> Po
             f"{tuple(theirs)}, and this one is {tuple(ours)}"
         )
     return start
-
-
-def _warn(status: Tensor) -> None:
-    codes = status.flatten().tolist()
-    causes = [
-        f"{codes.count(code)} of {len(codes)} problems: {Status(code).message}"
-        for code in sorted(set(codes) - {Status.CONVERGED})
-    ]
-    if causes:
-        warnings.warn(". ".join(causes), ConvergenceWarning, stacklevel=4)

@@ -6,16 +6,16 @@ import numpy as np
 
 from torchbh.files import exif
 from torchbh.files.page import Page, upright
+from torchbh.files.registry import FORMATS
 
 _METADATA = {"icc": "the ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "the resolution"}
-_HOLDS = {"webp": ("icc", "exif", "xmp"), "bmp": ("dpi",), "pnm": (), "npy": ()}  # others: all
 
 
 def convert(page: Page, name: str) -> Page:
     """A page that looks the same, in terms that the writer of that format knows."""
     page.lose(*page.particular)
     page = dataclasses.replace(page, format=name, native=None, particular=[])
-    holds = _HOLDS.get(name, _METADATA)
+    holds = FORMATS[name].holds
     page.lose(*(text for key, text in _METADATA.items() if getattr(page, key) and key not in holds))
     if "exif" not in holds and page.orientation != 1:
         page.pixels, page.orientation = upright(page.pixels, page.orientation), 1

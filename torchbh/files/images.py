@@ -9,33 +9,14 @@ from pathlib import Path
 
 from torchbh.files import foreign
 from torchbh.files.conversion import convert
-from torchbh.files.formats import bmp, heif, jpeg, nifti, npy, png, pnm, webp
-from torchbh.files.formats.tiff import reading, writing
+from torchbh.files.formats import nifti, npy
 from torchbh.files.page import Array, Page, Refusal, upright
+from torchbh.files.registry import FORMATS, START
 from torchbh.plumbing.atomic import replacing
 
 MAX_PIXELS = 250e6
 NAMES = "PNG, JPEG, HEIC, TIFF, WebP, BMP, PNM, NumPy or NIfTI"
 ENDINGS = ".png, .jpg, .tif, .webp, .bmp, .pnm or .npy"
-FORMATS = {".png": "png", ".webp": "webp", ".bmp": "bmp", ".npy": "npy"}
-FORMATS |= dict.fromkeys((".nii", ".nii.gz"), "nifti")
-FORMATS |= dict.fromkeys((".jpg", ".jpeg", ".jpe", ".jfif", ".mpo"), "jpeg")
-FORMATS |= dict.fromkeys((".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk", ".svs"), "tiff")
-FORMATS |= dict.fromkeys((".pnm", ".pbm", ".pgm", ".ppm"), "pnm")
-ONLY_READ = (".heic", ".heif", ".hif")  # their results are JPEG
-_SIGNATURES = {
-    "png": rb"\x89PNG",
-    "jpeg": rb"\xff\xd8\xff",
-    "tiff": rb"II[*+]\0|MM\0[*+]",
-    "webp": rb"RIFF....WEBP",
-    "bmp": rb"BM....\0\0\0\0",
-    "pnm": rb"P[1-6][\s#]",
-    "npy": rb"\x93NUMPY",
-    "heic": rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)",
-}
-_ONE_PAGE = {"png": png, "jpeg": jpeg, "webp": webp, "bmp": bmp}
-_READERS = _ONE_PAGE | {"tiff": reading, "pnm": pnm, "npy": npy, "nifti": nifti, "heic": heif}
-_WRITERS = {"tiff": writing, "pnm": pnm, "npy": npy, "nifti": nifti}
 
 # Pillow warns of metadata that it cannot parse, which is copied without its help.
 warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.TiffImagePlugin")
@@ -66,7 +47,12 @@ def suffix(path: Path) -> str:
 
 
 def named_format(path: Path) -> str | None:
-    return FORMATS.get(suffix(path).lower())
+    ending = suffix(path).lower()
+    return next((name for name, known in FORMATS.items() if ending in known.suffixes), None)
+
+
+def is_written(name: str | None) -> bool:
+    return name is not None and FORMATS[name].writer is not None
 
 
 def is_picture(path: Path) -> bool:
@@ -80,11 +66,11 @@ def format_of(path: Path) -> str:
     if cause := foreign.refusal(path):
         raise Refusal(cause)
     with path.open("rb") as file:
-        start = file.read(12)
+        start = file.read(START)
         if nifti.recognises(file):
             return "nifti"
-    for name, signature in _SIGNATURES.items():
-        if re.match(signature, start, re.DOTALL):
+    for name, known in FORMATS.items():
+        if known.signature and re.match(known.signature, start, re.DOTALL):
             return name
     raise Refusal(f"not a {NAMES} file" if start else "the file is empty")
 
@@ -94,7 +80,7 @@ def read_pages(path: Path, max_pixels: float = MAX_PIXELS) -> Generator[Page, No
     name = format_of(path)
     with path.open("rb") as file:
         try:
-            for page in _READERS[name].read(file, max_pixels):
+            for page in FORMATS[name].read(file, max_pixels):
                 page.format = name
                 yield page
         except (MemoryError, Refusal):
@@ -138,17 +124,9 @@ def writer(path: Path, name: str | None = None) -> Iterator[Callable[[Page], Non
     The format is `name`, or else what the suffix says.
     """
     target = name or named_format(path)
-    if target is None:
+    if target is None or (opened := FORMATS[target].writer) is None:
         raise ValueError(f"{path} must end in {ENDINGS}")
-    with replacing(path) as file, contextlib.ExitStack() as stack:
-
-        def only_page(page: Page) -> None:
-            if file.tell():
-                raise Refusal(f"{target.upper()} holds one page only; write a TIFF")
-            _ONE_PAGE[target].write(file, page)
-
-        many = _WRITERS.get(target)
-        write = stack.enter_context(many.writer(file, path.name)) if many else only_page
+    with replacing(path) as file, opened(file, path.name) as write:
 
         def add(page: Page) -> None:
             if page.format == target:

@@ -22,7 +22,7 @@ class Doubt(enum.IntEnum):
 CAUSES = {
     Doubt.NOT_FINITE: "the data hold NaN or infinity; mask those measurements",
     Doubt.FEW: (
-        "too few measurements that are non-zero and distinct for the entries that they need; "
+        "too few measurements for so many unknowns, as zeros and repeated rows do not count; "
         "take more measurements or snapshots. A dense factor needs fewer with a Dense prior"
     ),
     Doubt.UNEXPLAINED: (
@@ -35,7 +35,8 @@ CAUSES = {
         "many zeros in y, or too few snapshots"
     ),
     Doubt.IMITATED: (
-        f"y does not determine the pair, as a change of the gain is only another signal; {REMEDIES}"
+        f"y does not determine the pair, as another signal under another gain fits as well; "
+        f" {REMEDIES}"
     ),
     Doubt.FACTORISATIONS: (
         "y does not determine the pair, as it has other factorisations, like any product of "

@@ -1,6 +1,5 @@
 """`recover`: check the arguments, search, and report."""
 
-import warnings
 from typing import Literal
 
 import torch
@@ -19,7 +18,7 @@ from torchbh.recovery.noise import OUTLYING
 from torchbh.recovery.scaling import normalised
 from torchbh.recovery.search import search
 from torchbh.recovery.verdict import Verdict
-from torchbh.solution import ConvergenceWarning, Recovery
+from torchbh.solution import Recovery, warn_of
 
 
 def recover(
@@ -41,9 +40,13 @@ def recover(
     not trusted.
 
     Args:
-        y, B, C, mask, progress: As for `solve`, but y, B and C may be complex.
+        y: The products, (..., L), real or complex. The result has its device and dtype.
+        B: The dictionary of w, (L, K): a matrix, dense or sparse; a batch of them; or an operator.
+        C: That of x, (L, N).
         t: The signs of w, or "unknown". None means all +1 for real values, and unknown for complex
             ones, where a given t is a first guess at the phases.
+        mask: (..., L), True where y counts. Elsewhere y and t may hold anything.
+        progress: Show a progress bar.
         priors: `Sparse` or `Dense`, for h and for m. None means that both are sparse.
         weights: (..., L), in proportion to one over each measurement's variance. 0 leaves it out.
         differentiable: Give h, m, w and x gradients in y, B, C, the weights and the priors.
@@ -73,7 +76,7 @@ def recover(
                     given.problems,
                 )
             result = _report(given._replace(problems=problems), best)
-    _warn(best.doubt)
+    warn_of(best.doubt, CAUSES, " are not trusted", stacklevel=2)
     return result if given.y.device == given.home else host.returned(result, given.home)
 
 
@@ -103,14 +106,3 @@ def _report(given: arguments.Given, best: Verdict) -> Recovery:
         noise=shaped(best.noise),
         outliers=shaped(outliers),
     )
-
-
-def _warn(doubt: Tensor) -> None:
-    codes = doubt.tolist()
-    causes = [
-        f"{codes.count(code)} of {len(codes)} problems are not trusted: {cause}"
-        for code, cause in CAUSES.items()
-        if code in codes
-    ]
-    if causes:
-        warnings.warn(". ".join(causes), ConvergenceWarning, stacklevel=3)

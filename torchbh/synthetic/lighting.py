@@ -108,7 +108,9 @@ def shaded_scenes(
     seed: int = 0,
     source: Callable[[Generator, int], Picture] = scene,
 ) -> ShadedScenes:
-    """Draw scenes under random lighting. Each tensor is (count, 1, height, width), in [0, 1].
+    """Make scenes under random lighting.
+
+    The result has `images`, `scenes` and `fields`, each (count, 1, height, width) and in [0, 1].
 
     Args:
         size: The height and width.

@@ -27,7 +27,9 @@ def shaded_pages(
     thin_shadows: float = 0.0,
     boards: float = 0.0,
 ) -> ShadedScenes:
-    """Draw pages under random light. Each tensor is (count, 3, size, size), and paper is 1.
+    """Make pages under random light.
+
+    The result has `images`, `scenes` and `fields`, each (count, 3, size, size). Paper is 1.
 
     Args:
         unshaded: The share of pages that stay evenly lit.

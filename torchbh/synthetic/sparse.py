@@ -28,7 +28,9 @@ def sparse_problems(
     flipped: float = 0.0,
     seed: int = 0,
 ) -> SparseProblems:
-    """Draw `count` problems `y = (B h) * (C m)`, with the true pair scaled to `|h|_1 = |m|_1`.
+    """Make `count` problems `y = (B h) * (C m)`, with the true pair scaled to `|h|_1 = |m|_1`.
+
+    The result has the fields `y`, `t`, `h` and `m`.
 
     Args:
         B, C: Dictionaries, shared or one for each problem. If either is complex, so are h and m,
@@ -64,7 +66,7 @@ def calibration_problems(
     noise: float = 0.0,
     seed: int = 0,
 ) -> SparseProblems:
-    """Draw `count` arrays with one gain for each sensor. Their dictionaries are
+    """Make `count` arrays with one gain for each sensor. Their dictionaries are
     `Repeated(Identity(len(atoms)), snapshots)` and `BlockDiagonal(atoms, snapshots)`.
 
     Args:

@@ -58,6 +58,8 @@ class PageField(NamedTuple):
 class PageCorrection(Correction):
     """Remove shadows and coloured light from photographed pages. Paper comes out at 1.
 
+    A desk stays dark, a white border stays white, and a dark board stays dark under light writing.
+
     Most users want `PageCorrection.pretrained()`; a new layer is untrained.
 
     Args:
@@ -89,7 +91,7 @@ class PageCorrection(Correction):
         return weights.load(path, cls.kind, lambda _, **config: cls(**config))
 
     def forward(self, pages: Tensor, mask: Tensor | None = None, *, offset: float = 0.0) -> Tensor:
-        """The evened pages, (..., C, H, W). The arguments are those of `ShadingCorrection`."""
+        """The evened pages, (..., C, H, W). The arguments are those of the image layer's call."""
         return super().forward(pages, mask, offset=offset)
 
     @like_forward

@@ -1,2 +1,1 @@
-"""One module for each picture format. Each has `read(file, max_pixels)`, which yields pages, and
-`write(file, page)` or, if the format holds many, `writer(file, name)`."""
+"""One module for each picture format. `files/registry.py` lists them."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchbh.files.page import Page, check_size
 
+SIGNATURE = rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)"
 _SRGB_PRIMARIES = (1, 2)  # in ITU-T H.273; the second is "unspecified"
 _HDR_CURVES = (16, 18)  # likewise: PQ and HLG
 _EXTRAS = {"depth_images": "the depth map", "aux": "auxiliary pictures, such as an HDR gain map"}
