@@ -5,7 +5,13 @@ seed_everything: 0
 threads: 1
 model:
   class_path: train.page.PageTask
-  init_args: {start_from: "pretrained:1", lr: 0.005, guide_lr: 0.005, blots: 0.7, compile: true}
+  init_args:
+    start_from: "pretrained:1"
+    lr: 0.005
+    guide_lr: 0.005
+    blots: 0.7
+    thin_shadows: true
+    compile: true
 data:
   class_path: train.page.PageData
   init_args:

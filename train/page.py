@@ -32,6 +32,7 @@ class PageTask(Task):
         lr: The learning rate of the ADMM parameters.
         guide_lr: The learning rate of the guide's hidden kernels; the rest of it takes a tenth.
         blots: The weight in the loss of large errors, which show as blots however small they are.
+        thin_shadows: Set that option of the layer, also if `start_from` has not.
         compile: Compile the training step. Checkpoints are the same either way.
     """
 
@@ -46,6 +47,7 @@ class PageTask(Task):
         guide_lr: float = 0.01,
         *,
         blots: float = 0.0,
+        thin_shadows: bool = False,
         compile: bool = False,
     ) -> None:
         super().__init__(compile)
@@ -55,6 +57,7 @@ class PageTask(Task):
             self.net = PageCorrection(guide_width=guide_width, num_layers=num_layers)
         else:
             self.net = PageCorrection.pretrained(**named_weights(start_from))
+        self.net.thin_shadows |= thin_shadows
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         return guided_groups(self.net, self.lr, self.guide_lr)

@@ -145,7 +145,7 @@ def folder_of_photographs() -> str:
 
 def without_program(steps: int = 150) -> torchbh.PageCorrection:
     """The shipped guide with no ADMM iterations, and then trained to do without them."""
-    task = PageTask(num_layers=0, guide_lr=0.001, blots=0.7)
+    task = PageTask(num_layers=0, guide_lr=0.001, blots=0.7, thin_shadows=True)
     task.net.load_state_dict(torchbh.PageCorrection.pretrained().state_dict(), strict=False)
     quiet: dict[str, Any] = {"logger": False, "enable_checkpointing": False}
     trainer = Trainer(max_epochs=1, limit_val_batches=0, gradient_clip_val=1.0, **quiet)
@@ -192,10 +192,7 @@ def main() -> None:
             abs(ours(lit) - page)[inside].mean()
             for lit, page, inside in (with_figures(side, seed) for seed in range(count))
         ]
-        print(
-            f"Tones in figures, at {side} pixels: mean error {np.mean(errors):.3f}, at worst {max(errors):.3f}",
-            flush=True,
-        )
+        print(f"Tones at {side} pixels: off by {np.mean(errors):.3f}, at worst {max(errors):.3f}")
     if shaded and "words" in arguments.parts:
         files = [*shaded, *arguments.pages.glob("hard-[15].jpg")]
         counts = [

@@ -65,6 +65,8 @@ class PageCorrection(Correction):
     Args:
         guide_width: Of the U-Net that tells figures from shadows.
         num_layers: The number of ADMM iterations, which may be 0.
+        thin_shadows: Keep shadows in the field that are as thin as print, for weights that can
+            tell the two apart.
 
     Example:
         >>> page = 0.8 - 0.4 * torch.ones(3, 200, 150).triu(40)
@@ -73,12 +75,16 @@ class PageCorrection(Correction):
     """
 
     kind = "PageCorrection"
+    thin_shadows = False  # for pickles that lack it
 
-    def __init__(self, *, guide_width: int = 24, num_layers: int = 3) -> None:
+    def __init__(
+        self, *, guide_width: int = 24, num_layers: int = 3, thin_shadows: bool = False
+    ) -> None:
         super().__init__()
         width = checks.count("guide_width", guide_width, least=2)
         num_layers = checks.count("num_layers", num_layers, least=0)
         self._config = {"guide_width": width, "num_layers": num_layers}
+        self.thin_shadows = bool(thin_shadows)
         self.estimator = PaperEstimator(width=width, num_layers=num_layers)
 
     @classmethod
@@ -100,7 +106,7 @@ class PageCorrection(Correction):
         return super().field(pages, mask, offset=offset)
 
     def _arguments(self) -> dict[str, Any]:
-        return self._config
+        return self._config | ({"thin_shadows": True} if self.thin_shadows else {})
 
     def _find(self, pages: Tensor, mask: Tensor | None, offset: float) -> Tensor:
         view = View.of(pages, mask, offset, per_channel=True)
@@ -114,10 +120,11 @@ class PageCorrection(Correction):
         log = log - torch.where(board, _board_tone(log, view), HEADROOM * grain)
         low, high = eroded(log, EDGE), dilated(log, EDGE)
         step = (high - low).mean(-3, keepdim=True)
-        # The closing in `PageField.on` would fill a thin shadow, so there the bounds stay shut.
-        grey = log.mean(-3, keepdim=True)
-        thin = dilated(closed(grey, PageField.window(*grey.shape[-2:])) - grey, EDGE)
-        parted = _ramp(step, SOFT, HARD) * _ramp(on_paper, 0, 0.5) * (1 - _ramp(thin, SOFT, HARD))
+        parted = _ramp(step, SOFT, HARD) * _ramp(on_paper, 0, 0.5)
+        if self.thin_shadows:  # the closing in `PageField.on` would fill them, so the bounds shut
+            grey = log.mean(-3, keepdim=True)
+            depth = closed(grey, PageField.window(*grey.shape[-2:])) - grey
+            parted = parted * (1 - _ramp(dilated(depth, EDGE), SOFT, HARD))
         low, high = ((log + parted * (v - log)).exp() / white for v in (low, high))
         return PageField(low, high, white)
 

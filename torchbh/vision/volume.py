@@ -24,8 +24,9 @@ KNOTS = 7
 STIFFNESS = 1e-5
 OVERSHOOT = 2.0  # of later rounds, as the layer takes off only a part of what it sees
 FAINT = 0.05  # a spread of the log field below which further rounds would only chase anatomy
-ROUNDS = 6
-CELLS = 24  # along each axis, in which noise is told from tissue
+ROUNDS, WHOLE_ROUNDS = 6, 3  # in all, and those that count however little they change
+SETTLED = 0.012  # the spread of a later round's change, below which it is anatomy and fades out
+CELLS, CELL = 24, 3  # to tell noise from tissue: the most along an axis, and their least side
 ROUGH = 0.15, 3.0  # noise steps by this share of its level, and this many times what tissue does
 _SPACE = (-3, -2, -1)
 
@@ -35,6 +36,7 @@ class VolumeCorrection(Correction):
 
     Each channel gets a field of its own. It has the parameters of the image layer that it holds.
     With several `rounds`, each works on what those before it left, which a strong field needs.
+    Once the field has settled, further rounds leave it alone.
 
     Example:
         >>> ramp = torch.linspace(0.6, 1.0, 40).expand(1, 24, 32, 40)
@@ -103,21 +105,26 @@ class VolumeCorrection(Correction):
                 tissue = coverage * ~_noise(whole.lit.unflatten(-2, space[:2]), side)
             coefficients = lit.new_zeros(*lit.shape[:-3], KNOTS, KNOTS, KNOTS)
 
-            def at(*sizes: int) -> Tensor:
-                bases = [splines.basis(size, KNOTS, lit) for size in sizes]
-                return splines.along_axes(coefficients, bases)
+            def at(values: Tensor, sizes: tuple[int, ...] = (side,) * 3) -> Tensor:
+                return splines.along_axes(values, [splines.basis(v, KNOTS, lit) for v in sizes])
 
             for number in range(self.rounds):
-                log = at(side, side, side)
+                log = at(coefficients)
                 left = lit / log.exp()
                 with torch.no_grad():  # also in a mask, whose dim rim would pass for shade
                     counted = tissue * _foreground(left)
                 counts = counted / coverage.clamp(min=1e-6)
-                share = OVERSHOOT * _boldness(log, counted) if number else 1.0
-                coefficients = coefficients + share * self._fit(left * counts, counted)
+                change = self._fit(left * counts, counted)
+                if number:
+                    variance = _variance(log, counted)
+                    change = change * OVERSHOOT * variance / (variance + FAINT**2)
+                if number >= WHOLE_ROUNDS:
+                    size = _variance(at(change), counted).square()
+                    change = change * size / (size + SETTLED**4)
+                coefficients = coefficients + change
 
-            gain = mean_keeping_gain(lit * counts, at(side, side, side).exp(), _SPACE)
-            return at(space[0], n, n) + gain.log()
+            gain = mean_keeping_gain(lit * counts, at(coefficients).exp(), _SPACE)
+            return at(coefficients, (space[0], n, n)) + gain.log()
 
     def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *_: Any) -> None:
         if self.rounds > 1:  # they suit the weights, so they go with them
@@ -167,12 +174,10 @@ class VolumeCorrection(Correction):
         return solved.unflatten(-1, (KNOTS,) * 3).to(lit.dtype)
 
 
-def _boldness(log: Tensor, counted: Tensor) -> Tensor:
-    """Near 1 if the field so far is strong, and near 0 if it is faint."""
+def _variance(log: Tensor, counted: Tensor) -> Tensor:
     weight = counted / counted.sum(_SPACE, keepdim=True).clamp(min=1e-9)
     centred = log - (weight * log).sum(_SPACE, keepdim=True)
-    variance = (weight * centred.square()).sum(_SPACE, keepdim=True)
-    return variance / (variance + FAINT**2)
+    return (weight * centred.square()).sum(_SPACE, keepdim=True)
 
 
 def _foreground(lit: Tensor) -> Tensor:
@@ -187,12 +192,15 @@ def _foreground(lit: Tensor) -> Tensor:
 def _noise(lit: Tensor, side: int) -> Tensor:
     """On a cube: where neighbours differ along every axis, as in the air around an MP2RAGE head."""
 
+    cells = [min(CELLS, max(1, n // CELL)) for n in lit.shape[-3:]]
+
     def pooled(values: Tensor) -> Tensor:
-        return splines.along_axes(values, [tents(CELLS, n, lit) for n in values.shape[-3:]])
+        sizes = zip(cells, values.shape[-3:], strict=True)
+        return splines.along_axes(values, [tents(*pair, lit) for pair in sizes])
 
     level = pooled(lit)
     steps = [pooled(lit.diff(dim=axis).abs()) for axis in _SPACE if lit.shape[axis] > 1]
     rough = torch.stack(steps or [0 * level]).amin(0) / (level + 1e-9)
     bright = torch.where(_foreground(level), rough, torch.nan).flatten(-3).movedim(-1, 0)
     limit = (ROUGH[1] * quantile(bright, 0.1)).clamp(min=ROUGH[0])[..., None, None, None]
-    return splines.along_axes(rough, [tents(side, CELLS, lit)] * 3) > limit
+    return splines.along_axes(rough, [tents(side, n, lit) for n in cells]) > limit
