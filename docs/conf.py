@@ -12,7 +12,8 @@ import torchbh
 project, release = "torchbh", torchbh.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title, html_math_renderer = "furo", f"torchbh {release}", "mathml"
-html_show_copyright = html_copy_source = False
+html_show_copyright = html_copy_source = smartquotes = False
+html_show_search_summary = False  # a browser may not fetch them from a disk
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 
 default_role = "code"  # docstrings put code between single backticks, as Markdown does
