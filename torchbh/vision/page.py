@@ -12,7 +12,7 @@ from torchbh.vision.field import View
 from torchbh.vision.guide import CELL
 from torchbh.vision.morphology import Window, closed, dilated, eroded, filled
 from torchbh.vision.page_estimator import GRID, PaperEstimator
-from torchbh.vision.page_layout import is_board, white_border
+from torchbh.vision.page_layout import desk, is_board, white_border
 from torchbh.vision.resampling import resize
 
 STROKE = 1 / 50  # of the longer side: print up to this width keeps its tone along a shadow's edge
@@ -32,6 +32,7 @@ class Reading(NamedTuple):
     on_paper: Tensor
     grain: Tensor
     board: Tensor
+    picture: Tensor  # that it was read from, with a peak of 1
 
 
 class PageField(NamedTuple):
@@ -116,8 +117,12 @@ class PageCorrection(Correction):
         """`white` is how far white lies above the dark level."""
         if white <= 0:
             raise ValueError("paper is scaled to white, so offset must lie below white")
-        log, on_paper, grain, board = self.log_field(view)
-        log = log - torch.where(board, _board_tone(log, view), HEADROOM * grain)
+        log, on_paper, grain, board, picture = self.log_field(view)
+        picture = picture * view.unit
+        around = desk(picture.detach(), log.detach().exp()) & ~board
+        log = torch.where(around, torch.maximum(log, _full_light(log, on_paper * ~around)), log)
+        on_paper = torch.maximum(on_paper, dilated(around.to(log.dtype), EDGE))
+        log = log - torch.where(board, _board_tone(log, picture), HEADROOM * grain)
         low, high = eroded(log, EDGE), dilated(log, EDGE)
         step = (high - low).mean(-3, keepdim=True)
         parted = _ramp(step, SOFT, HARD) * _ramp(on_paper, 0, 0.5)
@@ -149,14 +154,21 @@ class PageCorrection(Correction):
         ground = ((-log).exp() / inverse_mean - DEEPEST).clamp(min=DEEPEST)
         light = torch.where(board, ground, log.exp()) * mean
         light = torch.where(border, picture.amax(_PIXELS, True).clamp(min=1e-9), light)
-        return Reading(light.log(), torch.maximum(on_paper * ~board, margin), grain, board)
+        return Reading(light.log(), torch.maximum(on_paper * ~board, margin), grain, board, picture)
 
 
-def _board_tone(log: Tensor, view: View) -> Tensor:
+def _full_light(log: Tensor, on_paper: Tensor) -> Tensor:
+    """On the better lit parts of the paper. Under it, a desk keeps its shadows and stays dark."""
+    grey = log.mean(-3, keepdim=True)
+    weight = (on_paper + 1e-6) * (2 * (grey - grey.amax(_PIXELS, True))).exp()
+    return (weight * log).sum(_PIXELS, True) / weight.sum(_PIXELS, True)
+
+
+def _board_tone(log: Tensor, picture: Tensor) -> Tensor:
     """The log of the colour that a board is to get: its own, and so dark that chalk is white."""
-    ground, lit = log.exp(), view.resized(*log.shape[-2:]).lit * view.unit
+    ground = log.exp()
     colour = ground.mean(_PIXELS, True)
-    contrast = (lit.mean(-3, True) / ground.mean(-3, True)).amax(_PIXELS, True)
+    contrast = (picture.mean(-3, True) / ground.mean(-3, True)).amax(_PIXELS, True)
     return (colour / colour.mean(-3, True) / contrast.clamp(1 / BOARD[1], 1 / BOARD[0])).log()
 
 

@@ -1,12 +1,14 @@
-"""What a picture shows besides dark print on paper: a white border, or light writing on a board.
+"""What a picture shows besides dark print on paper: a border, a desk, or a board.
 
 Each is a yes or a no for the whole picture, so a rule decides, and not the guide.
 """
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
-from torchbh.vision.morphology import closed, dilated
+from torchbh.vision.morphology import closed, dilated, eroded
+from torchbh.vision.resampling import resize
 
 BLANK = 0.95  # of the peak: JPEG's ringing in a white border stays above this
 RIM = 0.9  # of the peak: a page that is brighter than this at its edge only fades into white
@@ -17,6 +19,11 @@ LETTER = 1 / 12  # of the side: no stroke is wider
 MAJORITY = 1.5  # that light writing needs, so that doubt means paper
 WRITTEN, MOST_LIGHT = 0.85, 0.25  # a board has less than that share nearly as light as its writing
 LEAST_WRITING = 1e-3  # of the votes, so that specks do not make a blank page a board
+FLOOD_SIDE = 128  # of the grid on which a desk is traced
+OUTLINE = 0.2  # a step in the log of the brightness, across three of its cells, that ends a desk
+DARK, WHITE = 0.5, 0.15  # how far below the light's log a desk lies at least, and paper at most
+AROUND = 0.4  # of the frame is on a desk. A banner or a figure touches less.
+SPILLED = 0.1  # of the print, which the flood may cover before it counts as having leaked
 _PIXELS = (-2, -1)
 
 
@@ -51,6 +58,44 @@ def is_board(brightness: Tensor) -> Tensor:
     paper = (grey > WRITTEN * writing).to(grey.dtype).mean(_PIXELS, True)
     ayes, noes = light.mean(_PIXELS, True), (light - votes).mean(_PIXELS, True)
     return (ayes > MAJORITY * noes + LEAST_WRITING) & (paper < MOST_LIGHT)
+
+
+def desk(picture: Tensor, light: Tensor) -> Tensor:
+    """(..., C, h, w) -> (..., 1, h, w): True on a dark surface around the page.
+
+    The guide finds most of a desk, but may take a part for paper in shade. So what it finds at the
+    frame is flooded up to the page's outline. A flood that reaches the print is given up.
+    """
+    grey, light = (v.mean(-3, keepdim=True) for v in (picture, light))
+    grey = grey + 0.03 * grey.mean(_PIXELS, True) + 1e-20
+    side = 2 * (grey.shape[-1] // 64) + 1
+    ground = closed(grey, (side, side)).log()
+    small, printed, depth = (
+        resize(v, FLOOD_SIDE, FLOOD_SIDE)
+        for v in (ground, (ground - grey.log()).clamp(max=1), light.log() - ground)
+    )
+    plain = dilated(small, (3, 3)) - eroded(small, (3, 3)) < OUTLINE
+    frame = F.pad(torch.zeros_like(small[..., 1:-1, 1:-1]), (1, 1, 1, 1), value=1)
+    flood = _flooded((frame > 0) & (depth > DARK) & plain, plain).to(small.dtype)
+
+    def share(part: Tensor, whole: Tensor) -> Tensor:
+        return (part * whole).sum(_PIXELS, True) / (whole.sum(_PIXELS, True) + 1e-6)
+
+    spilled = share(flood, (printed - WHITE / 2).clamp(min=1e-3) * (depth < WHITE))
+    found = (share(flood, frame) > AROUND) & (share(depth > WHITE, flood) > 0.5)
+    # The outline is some cells wide. Its darker half is the desk's.
+    inner, outer = (resize(dilated(flood, (n, n)), *grey.shape[-2:]) > 0.5 for n in (1, 7))
+    darker = 2 * ground < dilated(ground, (side, side)) + eroded(ground, (side, side)) + OUTLINE
+    return (inner | (outer & darker)) & found & (spilled < SPILLED)
+
+
+def _flooded(seeds: Tensor, free: Tensor) -> Tensor:
+    """What the seeds reach through free cells, in a few sweeps along the rows and the columns."""
+    for _ in range(4):
+        run = (~free).to(torch.int32).cumsum(-1)
+        joined = run.unsqueeze(-1) == torch.where(seeds, run, -1).unsqueeze(-2)
+        seeds, free = (joined.any(-1) & free).mT, free.mT
+    return seeds
 
 
 def _spanned(page: Tensor, axis: int) -> Tensor:
