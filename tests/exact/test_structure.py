@@ -8,7 +8,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 
-from benchmarks.paper.images import drawn_grains
+from benchmarks.paper.images import synthetic_grains
 from benchmarks.reference import cone_solve
 from tests.helpers import HARD, Blur, Hidden, assert_optimal, picture_program, problems
 from torchbh import BranchHull, ConvergenceWarning, Status, solve
@@ -202,7 +202,7 @@ def test_an_empty_batch_has_no_progress_to_show():
 
 
 def test_the_certified_bessel_preset_finds_the_light():
-    grains = torch.from_numpy(drawn_grains()).view(1, 64, 2, 64, 2).mean((2, 4))
+    grains = torch.from_numpy(synthetic_grains()).view(1, 64, 2, 64, 2).mean((2, 4))
     light = grains / flatten(grains, "bessel", certified=True)
     assert (light / torch.linspace(1, 0.45, 64)).log().std() < 0.05
     with pytest.raises(ValueError, match="no iterations"):
