@@ -14,7 +14,7 @@ from torchbh.vision.image_estimator import FieldEstimator
 from torchbh.vision.resampling import resize
 
 PAPER = 0.9  # the quantile of an evened page that is taken for its paper
-NEWEST_WEIGHTS = 3
+NEWEST_WEIGHTS = 4
 
 
 class ShadingCorrection(Correction):
