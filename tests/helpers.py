@@ -9,6 +9,7 @@ import torch
 
 from benchmarks.reference import cone_solve
 from torchbh import ConvergenceWarning, recover
+from torchbh.cli import record
 from torchbh.dictionaries import gaussian
 from torchbh.operators import DCT2, Differences, Identity, Operator
 from torchbh.synthetic import sparse_problems
@@ -48,7 +49,9 @@ def python(*arguments, cwd=ROOT):
 
 
 def files(folder):
-    return {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+    """All but the record of a run."""
+    paths = (p for p in folder.rglob("*") if p.is_file() and p.name != record.NAME)
+    return {str(p.relative_to(folder)): p.read_bytes() for p in paths}
 
 
 def shaded(height=60, width=90, channels=3):

@@ -27,6 +27,7 @@ from torchbh.operators import DCT2, Differences, Identity
 from torchbh.presets import flatten
 from torchbh.priors import Dense, Sparse
 from torchbh.transforms import CorrectShading
+from torchbh.vision.volume import WHOLE_ROUNDS
 
 IMAGES = torch.from_numpy(shaded(30, 40)).float().permute(2, 0, 1)[None]
 
@@ -183,7 +184,9 @@ def test_stacks_and_volumes_give_the_cpus_answers(gpu):
     flat = FlatField.fit(IMAGES.to(DEVICE), dark="fit")
     assert_close(flat.field.cpu(), FlatField.fit(IMAGES, dark="fit").field, rtol=1e-3, atol=1e-3)
     layer, images = VolumeCorrection.pretrained().to(DEVICE), IMAGES.to(DEVICE)
+    here = VolumeCorrection.pretrained()
+    here.rounds = layer.rounds = WHOLE_ROUNDS + 1  # one of each kind
     gpu.reset()
     found, _ = layer(images[:1, None]), flat(images)
     assert not gpu.waits and not gpu.uploads
-    assert_close(found.cpu(), VolumeCorrection.pretrained()(IMAGES[:1, None]), rtol=1e-3, atol=1e-3)
+    assert_close(found.cpu(), here(IMAGES[:1, None]), rtol=1e-3, atol=1e-3)

@@ -78,7 +78,7 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
             assert anchor in [
-                re.sub("['`]", "", title.lower()).replace(" ", "-") for title in headings
+                re.sub("['`,]", "", title.lower()).replace(" ", "-") for title in headings
             ]
 
 

@@ -55,7 +55,7 @@ def sparse_power_factorisation(y: Tensor, B: Tensor, C: Tensor, S: int) -> tuple
 @torch.no_grad()
 def main() -> None:
     arguments = common.parser(__doc__).parse_args()
-    Ls, Ns = grid(quick=arguments.quick)
+    Ls, Ns = (range(28, 77, 24), range(20, 61, 40)) if arguments.quick else grid(quick=False)
     counts, misled = np.zeros((len(METHODS), len(Ns), len(Ls)), int), np.zeros(2, int)
     warnings.simplefilter("ignore", torchbh.ConvergenceWarning)
     for (row, N), (column, L) in tqdm(

@@ -102,7 +102,7 @@ def test_function_transforms(name):
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 def test_the_layer_exports_to_onnx(tmp_path):
     layer = ShadingCorrection.pretrained().eval()
-    torch.onnx.export(layer, (IMAGES,), tmp_path / "layer.onnx", verbose=False)
+    torch.onnx.export(layer, (IMAGES,), tmp_path / "layer.onnx", verbose=False, optimize=False)
     session = onnxruntime.InferenceSession(tmp_path / "layer.onnx")
     images = IMAGES + 0.1 * torch.rand_like(IMAGES)
     (found,) = session.run(None, {"images": images.numpy()})

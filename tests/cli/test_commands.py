@@ -11,7 +11,7 @@ import tifffile
 from PIL import Image, PngImagePlugin
 
 from tests.helpers import files, problems, python, shaded
-from torchbh.files.formats import png
+from torchbh.files.registry import FORMATS, single
 
 PICTURE = Image.fromarray((255 * shaded()).astype(np.uint8))
 
@@ -91,7 +91,7 @@ def test_an_interrupted_run_goes_on(torchbh, folder, tmp_path, monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(png, "write", interrupt)
+        patch.setitem(FORMATS, "png", FORMATS["png"]._replace(writer=single("PNG", interrupt)))
         assert torchbh("correct in/b.jpg in/a.png -o out")[0] == 130
     assert list(files(tmp_path / "out")) == ["b.jpg"]
     assert "1 corrected, 1 skipped" in torchbh("correct in/b.jpg in/a.png -o out --resume")[1]

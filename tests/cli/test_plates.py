@@ -76,11 +76,7 @@ def test_two_lights_are_named_and_group_parts_them(torchbh):
     assert torchbh("correct plate -o out --field field.tif")[0] == 0
     assert max(error_in(name, 1), error_in(name, 2)) < 0.03
     assert torchbh("correct plate -o one --shared --exclude dye2")[::2] == (0, [])
-    assert {Path(name).parts[0] for name in files(Path("one"))} == {
-        "dye1",
-        ".torchbh-shared.tif",
-        ".torchbh-run.json",
-    }
+    assert {Path(name).parts[0] for name in files(Path("one"))} == {"dye1", ".torchbh-shared.tif"}
 
 
 def test_resume_refuses_files_under_another_light(torchbh):

@@ -190,7 +190,8 @@ def test_damage_is_refused_or_harmless(tmp_path, caplog, seed):
             source, target = tmp_path / name, tmp_path / "out" / name
             source.write_bytes(data)
             try:
-                with images.writer(target, images.format_of(source)) as write:
+                kind = images.format_of(source)
+                with images.writer(target, kind if images.is_written(kind) else "png") as write:
                     pages = list(images.read_pages(source, 1e6))
                     for page in pages:
                         write(page)

@@ -81,7 +81,9 @@ def test_on_the_pretend_gpu(layer, options):
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 def test_it_exports_to_onnx(layer, tmp_path):
     pages = shaded_pages(2, size=96, seed=1).images
-    torch.onnx.export(layer.eval(), (pages[:1],), tmp_path / "page.onnx", verbose=False)
+    torch.onnx.export(
+        layer.eval(), (pages[:1],), tmp_path / "page.onnx", verbose=False, optimize=False
+    )
     session = onnxruntime.InferenceSession(tmp_path / "page.onnx")
     (found,) = session.run(None, {"pages": pages[1:].numpy()})
     np.testing.assert_allclose(found, layer(pages[1:]), atol=2e-3)

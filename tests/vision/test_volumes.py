@@ -9,7 +9,7 @@ import tifffile
 import torch
 
 from torchbh import ShadingCorrection, VolumeCorrection
-from torchbh.vision.volume import ROUNDS
+from torchbh.vision.volume import ROUNDS, WHOLE_ROUNDS
 
 Z, Y, X = torch.meshgrid(*(torch.linspace(-1, 1, n) for n in (30, 44, 52)), indexing="ij")
 HEAD = Z**2 + Y**2 + X**2 < 0.8
@@ -55,6 +55,7 @@ def test_a_layer_with_a_tiny_grid_serves():
 
 def test_the_gradient_matches_a_finite_difference():
     layer, volume = VolumeCorrection.pretrained().double(), (VOLUME + 0.1).double()
+    layer.rounds = WHOLE_ROUNDS + 1  # one of each kind
     direction = (3 * X + Y).sin().double()
 
     def loss(v):

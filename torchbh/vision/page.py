@@ -21,7 +21,7 @@ SOFT, HARD = 0.06, 0.2  # steps in the log of the light, across five pixels of t
 EDGE = (5, 5)  # pixels of the view, within which it places an edge
 DEEPEST = 0.05  # of a board's mean brightness: below this its reciprocal would be mere noise
 BOARD = 0.12, 0.3  # the darkest and the lightest that a board comes out
-NEWEST_WEIGHTS = 1
+NEWEST_WEIGHTS = 2
 _PIXELS = (-2, -1)
 
 

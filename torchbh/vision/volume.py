@@ -19,6 +19,7 @@ from torchbh.vision.field import (
 from torchbh.vision.image import ShadingCorrection
 from torchbh.vision.resampling import quantile, tents
 
+WEIGHTS = 3  # the fourth leave more alone, and too much of a strong field in a head
 SLICES = 16  # along each axis
 KNOTS = 7
 STIFFNESS = 1e-5
@@ -56,8 +57,9 @@ class VolumeCorrection(Correction):
         cls, path: weights.PathLike | None = None, *, version: int | None = None
     ) -> "VolumeCorrection":
         """Around the image layer in `path`, or the shipped one of a `version`, by default the
-        newest. Weights that see colour, as those from version 3 on do, are restrained enough for
+        third. Weights that see colour, as those from version 3 on do, are restrained enough for
         several rounds."""
+        version = WEIGHTS if path is None and version is None else version
         layer = ShadingCorrection.pretrained(path, version=version)
         return cls(layer, rounds=ROUNDS if layer.sees_colour(3) else 1)
 
