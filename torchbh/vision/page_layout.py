@@ -84,7 +84,7 @@ def desk(picture: Tensor, light: Tensor) -> Tensor:
     spilled = share(flood, (printed - WHITE / 2).clamp(min=1e-3) * (depth < WHITE))
     found = (share(flood, frame) > AROUND) & (share(depth > WHITE, flood) > 0.5)
     # The outline is some cells wide. Its darker half is the desk's.
-    inner, outer = (resize(dilated(flood, (n, n)), *grey.shape[-2:]) > 0.5 for n in (1, 7))
+    inner, outer = (resize(v, *grey.shape[-2:]) > 0.5 for v in (flood, dilated(flood, (7, 7))))
     darker = 2 * ground < dilated(ground, (side, side)) + eroded(ground, (side, side)) + OUTLINE
     return (inner | (outer & darker)) & found & (spilled < SPILLED)
 
