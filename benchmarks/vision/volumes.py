@@ -53,15 +53,25 @@ def read(path: str) -> Picture:
 
 
 def on_scans(scans: list[Picture], layer: torchbh.VolumeCorrection) -> str:
-    """The spread of the log of their ratio, where both are positive, less the rim."""
-    inside = ndimage.binary_erosion((scans[0] > 0) & (scans[1] > 0))
-    methods: dict[str, Callable[[Picture], Picture]] = {
-        "Uncorrected": np.ones_like,
-        "Ours": lambda v: layer.field(torch.from_numpy(v)[None])[0].numpy(),
-        **{f"N4, {n} levels": lambda v, n=n: n4(v, v > 0, n, shrink=1) for n in (3, 4, 5)},
-    }
-    evened = ([(v / method(v))[inside] for v in scans] for method in methods.values())
-    return table(list(methods), [[f"{np.log(one / other).std():.3f}" for one, other in evened]])
+    """The spread of the log of their ratio, where both are positive, less the rim. They are taken
+    to have voxels of 3 mm. At 2 mm N4 takes every second voxel, or it would need many minutes."""
+
+    def ours(volume: Picture, *, masked: bool) -> Picture:
+        given = torch.from_numpy(volume)
+        return layer.field(given[None], given > 0 if masked else None)[0].numpy()
+
+    rows = []
+    for size in (2, 3, 4):
+        pair = scans if size == 3 else [ndimage.zoom(v, 3 / size, order=1) for v in scans]
+        inside = ndimage.binary_erosion((pair[0] > 0) & (pair[1] > 0))
+        fields = [
+            [np.ones_like(v) for v in pair],
+            *([ours(v, masked=masked) for v in pair] for masked in (False, True)),
+            *([n4(v, v > 0, levels, 2 if size == 2 else 1) for v in pair] for levels in (5, 6)),
+        ]
+        ratios = ((pair[0] / one / (pair[1] / other + 1e-30))[inside] for one, other in fields)
+        rows.append([f"{size} mm", *(f"{np.log(v).std():.3f}" for v in ratios)])
+    return table(["", "Uncorrected", "Ours", "With a mask", "N4, 5 levels", "6 levels"], rows)
 
 
 def on_template(template: Picture, layer: torchbh.VolumeCorrection) -> str:

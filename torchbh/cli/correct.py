@@ -242,9 +242,7 @@ class Corrector:
                 f"{clipped:.1%} of the values, or of the light, were clipped; --float keeps them"
             ] = None
         if not images.is_written(own_format) and "image" in outputs:
-            notes[
-                f"{own_format.upper()} is not written, so the result is {outputs['image'].name}"
-            ] = None
+            notes[f"{own_format.upper()} is not written; see {outputs['image'].name}"] = None
         if corrected > 1 and own.by_page(source):
             notes[_OWN_FIELDS] = None
         renamed = "image" in outputs and outputs["image"].name != source.name

@@ -97,7 +97,7 @@ def background(page: Page, light: Light, mask: Array | None) -> Array:
     part = dataclasses.replace(page, pixels=page.pixels[some])
     dark = light.dark[some] if isinstance(light.dark, np.ndarray) else light.dark
     values = (part.light().astype(float) - dark) / light.field.movedim(0, -1)[some].cpu().numpy()
-    counted = np.isfinite(values).all(-1) & _unpadded(part.pixels[..., : page.colours].any(-1))
+    counted = np.isfinite(values).all(-1) & _unpadded(part.pixels[..., : page.colours])
     for test in (part.visible(), None if mask is None else reduction.stored_mask(page, mask)[some]):
         counted &= True if test is None else test
     return np.array([_mode(channel) for channel in values[counted].T])
@@ -107,8 +107,9 @@ def _sample(page: Page) -> tuple[slice, ...]:
     return tuple(slice(None, None, -(-n // _SAMPLE_SIDE)) for n in page.pixels.shape[:2])
 
 
-def _unpadded(lit: Array) -> Array:
+def _unpadded(pixels: Array) -> Array:
     """Zeros are padding if they lie around a frame that has none, as registration leaves them."""
+    lit = np.asarray(pixels.any(-1))
     from_left, from_right = (np.maximum.accumulate(v, 1) for v in (lit, lit[:, ::-1]))
     frame = from_left & from_right[:, ::-1]
     padded = lit.mean() > LEAST_FRAME and lit.sum() > FULL_FRAME * frame.sum()

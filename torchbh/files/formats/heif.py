@@ -17,7 +17,7 @@ def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
     import pillow_heif
 
     picture = pillow_heif.open_heif(file)
-    check_size(*picture.size[::-1], 1, max_pixels)
+    check_size(picture.size[1], picture.size[0], 1, max_pixels)
     pixels, info = np.atleast_3d(np.array(picture)), picture.info
     alpha = pixels.shape[-1] in (2, 4)
     page = Page(pixels, "rgb" if pixels.shape[-1] > 2 else "grey", extras=int(alpha), alpha=alpha)
