@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import ndimage
 from torch import Tensor
@@ -204,7 +205,7 @@ def _multiples(many: Values | float, few: Values | float) -> NDArray[np.bool_]:
 def _edges(slope: Values, jumps: Values, pitch: float, play: float) -> list[int]:
     """On the seams if they show. Otherwise the tiles meet where it is darkest."""
     length = len(slope) + 1
-    sudden = [v - ndimage.median_filter(v, 7, mode="mirror") for v in (slope, jumps)]
+    sudden = [v - _running_median(v) for v in (slope, jumps)]
     spikes = [np.r_[0, v / (1.5 * np.median(abs(v)) + 1e-12)].clip(-12, 12) for v in sudden]
     best = (0.0, pitch, 0.0)
     reach = int(min(play * length / pitch, 100))
@@ -231,3 +232,8 @@ def _edges(slope: Values, jumps: Values, pitch: float, play: float) -> list[int]
         origin = 0.0 if length % pitch == 0 else (np.angle(-wave) / (2 * np.pi) * pitch) % pitch
     edges = np.floor(origin + pitch * np.arange(-1, length / pitch + 1) + 0.5).astype(int)
     return edges[np.flatnonzero(edges <= 0)[-1] : np.flatnonzero(edges >= length)[0] + 1].tolist()
+
+
+def _running_median(values: Values, reach: int = 3) -> Values:
+    """SciPy 1.15's `median_filter` corrupts memory on a short vector."""
+    return np.median(sliding_window_view(np.pad(values, reach, "reflect"), 2 * reach + 1), axis=1)
