@@ -26,7 +26,7 @@ def vignettes(pitch: mosaic.Pitch, centre: tuple[float, float], strength: float)
 def outcome(picture: Picture, pitch: mosaic.Pitch) -> str:
     down, across = mosaic.strides(*SIZE)
     grid = mosaic.find_grid(picture[::down].astype(float), picture[:, ::across].astype(float))
-    if not grid.certain:
+    if grid is None:
         return "Refused"
     return "Right" if np.allclose(grid.pitch, pitch, rtol=CLOSE) else "Wrong"
 

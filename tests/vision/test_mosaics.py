@@ -54,6 +54,6 @@ def test_a_tiled_vignette_on_a_photograph_never_gets_a_wrong_pitch(centre):
     down, across = (2 * ((np.arange(6 * n) + 0.5) / n % 1) - 1 for n in (100, 120))
     field = 1 / (1 + 0.3 * ((down[:, None] - centre[0]) ** 2 + (across - centre[1]) ** 2))
     pictures = (resize(v, 600, 720) * field for v in sample_pictures(f"camera {MORE_PICTURES}"))
-    pitches = [grid.pitch for v in pictures if (grid := find_grid(v[::2], v[:, ::2])).certain]
+    pitches = [grid.pitch for v in pictures if (grid := find_grid(v[::2], v[:, ::2]))]
     assert len(pitches) >= 3
     np.testing.assert_allclose(pitches, [(100, 120)] * len(pitches), rtol=0.01)

@@ -46,7 +46,7 @@ def striking_pitch(page: Page, dark: Array | float) -> mosaic.Pitch | None:
     """That of a grid that spoils the page, as it is shown."""
     rows, columns = _lines(page, dark, thinning=4)
     grid, size = mosaic.find_grid(rows, columns, most=_MOST_TILES), page.pixels.shape[:2]
-    if not grid.certain:
+    if grid is None:
         return None
     brightness = reduction.view(page, None, dark, per_channel=False, side=1024).brightness[0]
     if not mosaic.is_striking(grid, brightness, *size):

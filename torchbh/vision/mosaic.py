@@ -41,7 +41,6 @@ class Grid(NamedTuple):
 
     down: list[int]
     across: list[int]
-    certain: bool  # whether the pitch was given, or clearly the best along both axes
 
     @property
     def pitch(self) -> Pitch:
@@ -90,14 +89,13 @@ def strides(height: int, width: int) -> tuple[int, int]:
 
 def find_grid(
     rows: Values, columns: Values, pitch: Pitch | None = None, most: float = math.inf
-) -> Grid:
+) -> Grid | None:
     """From some whole rows (n, W) and columns (H, n) of the brightness above the dark level, with
-    at most so many tiles along a side."""
-    (down, one), (across, other) = (
-        _axis(lines, known, most)
-        for lines, known in zip((columns.T, rows), pitch or (None, None), strict=True)
-    )
-    return Grid(down, across, one and other)
+    at most so many tiles along a side. None if no pitch is given, and none is clearly the best."""
+    one, other = pitch or (None, None)
+    down = _axis(columns.T, one, most)
+    across = down and _axis(rows, other, most)
+    return Grid(down, across) if down and across else None
 
 
 def checked_grid(rows: Values, columns: Values, pitch: Pitch | None) -> Grid:
@@ -107,7 +105,7 @@ def checked_grid(rows: Values, columns: Values, pitch: Pitch | None) -> Grid:
             f"tiles of {pitch[0]:g} x {pitch[1]:g} do not suit {size[0]} x {size[1]} pixels"
         )
     grid = find_grid(rows, columns, pitch)
-    if not grid.certain:
+    if grid is None:
         raise ValueError("no grid of tiles stands out clearly; if there is one, give its pitch")
     return grid
 
@@ -132,19 +130,20 @@ def is_striking(grid: Grid, brightness: Tensor, height: int, width: int) -> bool
     return bool(field.std() > STRONG and alike and own_scenes)
 
 
-def _axis(lines: Values, pitch: float | None, most: float) -> tuple[list[int], bool]:
-    """The edges of the tiles along these lines, and whether their pitch is certain."""
+def _axis(lines: Values, pitch: float | None, most: float) -> list[int] | None:
+    """The edges of the tiles along these lines, unless their pitch is in doubt."""
     length, lines = lines.shape[1], np.nan_to_num(lines, posinf=0, neginf=0).clip(0)
     if length <= (LEAST_TILES * LEAST_PITCH + 2 if pitch is None else 7) or not lines.any():
-        return [0, length], pitch is not None
+        return [0, length] if pitch else None
     steps = np.diff(np.log(lines + 0.02 * lines.mean()), axis=1)
     # The light tilts every line alike, and shows best where the scene is plain. Print is not.
     busy = ndimage.uniform_filter1d(abs(np.diff(steps, axis=1, append=steps[:, -1:])), PLAIN)
-    weights = (busy > 1e-7) / (busy + np.median(busy) / 2 + 1e-7) ** 2
+    weights = (busy > 1e-7) / (busy + np.median(busy[:, ::PLAIN]) / 2 + 1e-7) ** 2
     slope = (weights * steps).sum(0) / (weights.sum(0) + 1e-30)
-    jumps = np.minimum(abs(steps), 8 * abs(steps).mean()).mean(0)
     found, certain, play = (pitch, True, 0.0) if pitch else _pitch(slope, most)
-    return _edges(slope, jumps, found, play), certain
+    if not certain:
+        return None
+    return _edges(slope, np.minimum(abs(steps), 8 * abs(steps).mean()).mean(0), found, play)
 
 
 def _pitch(slope: Values, most: float) -> tuple[float, bool, float]:
