@@ -173,3 +173,8 @@ def test_a_format_of_your_own_is_checked(torchbh, monkeypatch):
     assert torchbh("correct a.png -o b.own")[0] == 0 and Path("b.own").stat().st_size == 60 * 90 * 3
     with pytest.raises(ValueError, match="already taken"):
         formats.register(".PNG", b"x", print, print)
+
+
+def test_a_boards_frame_does_not_dim_its_chalk(paged):
+    ImageOps.expand(Image.open(PICTURES / "blackboard.jpg"), 40, "#b3b3b3").save("in.png")
+    assert np.quantile(paged("in.png")[140:440, 140:1040], 0.99) > 190

@@ -168,7 +168,9 @@ def _board_tone(log: Tensor, picture: Tensor) -> Tensor:
     """The log of the colour that a board is to get: its own, and so dark that chalk is white."""
     ground = log.exp()
     colour = ground.mean(_PIXELS, True)
-    contrast = (picture.mean(-3, True) / ground.mean(-3, True)).amax(_PIXELS, True)
+    evened = picture.mean(-3, True) / ground.mean(-3, True)
+    wide = -closed(-evened, PageField.window(*(2 * n for n in log.shape[-2:])))  # such as a frame
+    contrast = (evened / wide.clamp(min=1)).amax(_PIXELS, True)
     return (colour / colour.mean(-3, True) / contrast.clamp(1 / BOARD[1], 1 / BOARD[0])).log()
 
 
