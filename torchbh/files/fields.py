@@ -102,9 +102,11 @@ def is_blank(path: Path, max_pixels: float = images.MAX_PIXELS) -> bool:
     page = images.first_page(path, max_pixels)
     if _kind(path, page):
         return False
+    if page.pixels.dtype.kind != "f":
+        return True
     # An unmarked field keeps a picture's mean brightness, so it lies on both sides of 1.
     values = page.pixels[np.isfinite(page.pixels) & (page.pixels > 0)]
-    near = values.dtype.kind == "f" and values.size > 0 and 0.1 < np.median(values) < 4
+    near = values.size > 0 and 0.1 < np.median(values) < 4
     return not (near and values.min() <= 1.001 and values.max() >= 0.999)
 
 

@@ -32,6 +32,11 @@ def closed(images: Tensor, window: Window, axes: tuple[int, int] = (-2, -1)) -> 
     return images
 
 
+def opened(images: Tensor, window: Window) -> Tensor:
+    """Likewise without the light marks."""
+    return -closed(-images, window)
+
+
 def filled(values: Tensor, weight: Tensor) -> Tensor:
     """(n, C, h, w) where the weight is 1, and a smooth continuation where it is 0.
 

@@ -140,14 +140,14 @@ def _axis(lines: Values, pitch: float | None, most: float) -> list[int] | None:
     busy = ndimage.uniform_filter1d(abs(np.diff(steps, axis=1, append=steps[:, -1:])), PLAIN)
     weights = (busy > 1e-7) / (busy + np.median(busy[:, ::PLAIN]) / 2 + 1e-7) ** 2
     slope = (weights * steps).sum(0) / (weights.sum(0) + 1e-30)
-    found, certain, play = (pitch, True, 0.0) if pitch else _pitch(slope, most)
-    if not certain:
+    found = (pitch, 0.0) if pitch else _pitch(slope, most)
+    if found is None:
         return None
-    return _edges(slope, np.minimum(abs(steps), 8 * abs(steps).mean()).mean(0), found, play)
+    return _edges(slope, np.minimum(abs(steps), 8 * abs(steps).mean()).mean(0), *found)
 
 
-def _pitch(slope: Values, most: float) -> tuple[float, bool, float]:
-    """The best pitch, whether it is clearly so, and how far off it may be."""
+def _pitch(slope: Values, most: float) -> tuple[float, float] | None:
+    """The pitch that is clearly the best, if one is, and how far off it may be."""
     length = len(slope) + 1
     greatest = np.log(min(most, length / LEAST_PITCH))
     tiles = np.exp(np.arange(np.log(LEAST_TILES), greatest, 1 / length))
@@ -179,7 +179,8 @@ def _pitch(slope: Values, most: float) -> tuple[float, bool, float]:
         and (explained + errors * finer < CLEARLY * share)[~coarser].all()
         and (CLEARLY * (explained - errors) < share).all()
     )
-    return length / count, bool(certain), 0.0 if whole else DRIFT / 4 * length / count**2
+    play = 0.0 if whole else DRIFT / 4 * length / count**2
+    return (length / count, play) if certain else None
 
 
 def _explained(slope: Values, pitches: Values) -> tuple[Values, Values]:

@@ -10,7 +10,7 @@ from torchbh.plumbing.devices import like_forward
 from torchbh.vision.base import Correction
 from torchbh.vision.field import View
 from torchbh.vision.guide import CELL
-from torchbh.vision.morphology import Window, closed, dilated, eroded, filled
+from torchbh.vision.morphology import Window, closed, dilated, eroded, filled, opened
 from torchbh.vision.page_estimator import GRID, PaperEstimator
 from torchbh.vision.page_layout import desk, is_board, white_border
 from torchbh.vision.resampling import resize
@@ -169,7 +169,7 @@ def _board_tone(log: Tensor, picture: Tensor) -> Tensor:
     ground = log.exp()
     colour = ground.mean(_PIXELS, True)
     evened = picture.mean(-3, True) / ground.mean(-3, True)
-    wide = -closed(-evened, PageField.window(*(2 * n for n in log.shape[-2:])))  # such as a frame
+    wide = opened(evened, PageField.window(*(2 * n for n in log.shape[-2:])))  # such as a frame
     contrast = (evened / wide.clamp(min=1)).amax(_PIXELS, True)
     return (colour / colour.mean(-3, True) / contrast.clamp(1 / BOARD[1], 1 / BOARD[0])).log()
 

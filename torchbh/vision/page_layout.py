@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchbh.vision.morphology import closed, dilated, eroded
+from torchbh.vision.morphology import closed, dilated, eroded, opened
 from torchbh.vision.resampling import resize
 
 BLANK = 0.95  # of the peak: JPEG's ringing in a white border stays above this
@@ -48,7 +48,7 @@ def is_board(brightness: Tensor) -> Tensor:
     so most pixels near it have the ground's tone. Each votes, and the edge of a desk has no say."""
     grey = brightness.mean(1, keepdim=True) + 0.05
     side = 2 * round(LETTER * grey.shape[-1] / 2) + 1
-    lightest, darkest = closed(grey, (side, side)), -closed(-grey, (side, side))
+    lightest, darkest = closed(grey, (side, side)), opened(grey, (side, side))
     say = ((lightest / darkest).log() - MARK).clamp(0, 1)
     height = (grey - darkest) / (lightest - darkest + 1e-6)
     votes = say * (0.5 - height)
