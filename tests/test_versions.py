@@ -3,6 +3,7 @@
 import _thread
 import errno
 import os
+import re
 import signal
 import threading
 import warnings
@@ -137,12 +138,29 @@ def test_what_cuda_has_cached_counts_as_free(monkeypatch):
     assert devices.free_memory(torch.device("cuda")) == 45
 
 
-def test_small_operations_take_one_thread_and_give_the_others_back(monkeypatch):
-    counts = [4]
-    monkeypatch.setattr(torch, "get_num_threads", lambda: counts[-1])
-    monkeypatch.setattr(torch, "set_num_threads", counts.append)
-    solve(**calibration.as_operators(*calibration.draw(4)[:2]))
-    assert counts == [4, 1, 4]
+def test_the_callers_batched_inverse_stays_right(monkeypatch):
+    """`torch.set_num_threads` switches MKL's dynamic mode off for good, which breaks it."""
+    for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        monkeypatch.setenv(name, "2")
+    done = python(
+        "-c",
+        """
+import torch, torchbh
+B, C = torch.randn(2, 60, 40, dtype=torch.float64)
+data = torchbh.synthetic.sparse_problems(B, C, 1, sparsity=2)
+torchbh.recover(data.y, B, C, data.t)
+torchbh.solve(data.y, B, C, data.t, engine="tensor")
+A = torch.randn(4, 300, 300, dtype=torch.float64)
+assert (torch.linalg.inv(A) @ A - torch.eye(300)).abs().max() < 1e-6
+""",
+    )
+    assert done.returncode == 0, done.stderr
+
+
+def test_the_package_changes_no_setting_of_the_process():
+    setter = re.compile(r"torch\.(set_(?!grad_enabled)|manual_seed\(|use_det)|environ\[.*\] =")
+    sources = (ROOT / "torchbh").rglob("*.py")
+    assert not [path.name for path in sources if setter.search(path.read_text(encoding="utf-8"))]
 
 
 @pytest.mark.parametrize("snapshots", [12, 70])

@@ -3,7 +3,6 @@
 import argparse
 import collections
 import contextlib
-import functools
 import itertools
 import shutil
 import signal
@@ -72,7 +71,7 @@ def _work(corrector: "Corrector", jobs: list[Job], *, hidden: bool) -> collectio
     files may be long stacks: alone, and in this thread, they stay lean and can be interrupted."""
     photos = [job for job in jobs if images.named_format(job.source) == "jpeg"]
     others = [job for job in jobs if images.named_format(job.source) != "jpeg"]
-    with _two_workers(share_threads=len(photos) > 1) as pool:
+    with _two_workers() as pool:
         outcomes = itertools.chain(
             pool.map(corrector.attempt, photos), map(corrector.attempt, others)
         )
@@ -88,18 +87,12 @@ def _close(arguments: argparse.Namespace, jobs: list[Job], record: Record) -> No
 
 
 @contextlib.contextmanager
-def _two_workers(*, share_threads: bool) -> Iterator[ThreadPoolExecutor]:
-    """If each took all of torch's threads, they would only wait for one another."""
-    with contextlib.ExitStack() as stack:
-        start = None
-        if share_threads:
-            import torch
-
-            stack.callback(torch.set_num_threads, threads := torch.get_num_threads())
-            start = functools.partial(torch.set_num_threads, max(1, threads // 2))
-        pool = ThreadPoolExecutor(2, initializer=start)
-        stack.callback(pool.shutdown, cancel_futures=True)
+def _two_workers() -> Iterator[ThreadPoolExecutor]:
+    pool = ThreadPoolExecutor(2)
+    try:
         yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _refuse_contradictions(arguments: argparse.Namespace) -> None:

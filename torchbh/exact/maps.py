@@ -83,12 +83,6 @@ def is_opaque(A: Linear) -> bool:
     return not (isinstance(A, Tensor | Structured | Blocks) or is_identity(A))
 
 
-def dense_entries(*maps: Linear) -> int:
-    """How many entries each dense product goes over, in all; for a block, those of one."""
-    held = (A.matrices if isinstance(A, Blocks) else A for A in maps)
-    return sum(A.shape[-2] * A.shape[-1] for A in held if isinstance(A, Tensor))
-
-
 def entries(A: Linear, like: Tensor) -> SparseMatrix:
     """Those of a map that is neither dense nor opaque."""
     if isinstance(A, Structured | Blocks):

@@ -1,8 +1,6 @@
 """When work leaves a device for the host, and how it comes back."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -13,8 +11,6 @@ from torchbh.plumbing.devices import has_float64
 # A launch costs the host about 8 microseconds whatever the card, and the tensor engine needs 6,000
 # to 12,000 of them. One thread of the compiled engine does about this much `effort` in that time.
 HOST_EFFORT = 1e9
-# Entries of a batch's vectors, and of its dense matrices, up to which threads gain nothing.
-SMALL_BATCH, SMALL_MATRICES = 2**15, 2**17
 Result = TypeVar("Result")
 
 
@@ -53,18 +49,3 @@ def returned(result: Result, device: torch.device) -> Result:
 
     held: Any = result
     return type(held)(**{v.name: moved(getattr(held, v.name)) for v in dataclasses.fields(held)})
-
-
-@contextlib.contextmanager
-def threads_for(y: Tensor, coefficients: int, matrix_entries: int) -> Iterator[None]:
-    """One thread, if the operations are small. Threads would only wait for one another, and
-    beside other busy processes each wait can last a whole time slice."""
-    threads, entries = torch.get_num_threads(), y.numel() // y.shape[-1] * coefficients + y.numel()
-    if threads == 1 or not y.is_cpu or entries > SMALL_BATCH or matrix_entries > SMALL_MATRICES:
-        yield
-        return
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchbh.admm.terms import Priors
-from torchbh.exact.maps import dense_entries
 from torchbh.exact.solver import refuse_transforms
 from torchbh.operators.matrices import Array, Matrix
 from torchbh.plumbing import host
@@ -62,11 +61,7 @@ def recover(
     refuse_transforms(y, B, C, t, mask, weights, user="recover")
     with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
         given = arguments.checked(y, B, C, t, mask, weights, priors)
-        layout, columns = given.layout, given.problems.units.shape[-1]
-        with (
-            no_autocast(given.y),
-            host.threads_for(given.y, columns, dense_entries(layout.B, layout.C)),
-        ):
+        with no_autocast(given.y):
             with torch.no_grad(), progress_bar(len(given.finite) * progress) as bar:
                 problems = given.problems.detached()
                 best = finish.finished(problems, search(problems, given.finite, bar))

@@ -9,7 +9,6 @@ from torchbh.exact import admm, costs
 from torchbh.exact.active_set import ActiveSet
 from torchbh.exact.batch import Batch
 from torchbh.exact.constants import NEARLY_IN, PENALTY_RATIO, PRECISE, REACHES, ROUNDS
-from torchbh.exact.maps import dense_entries
 from torchbh.exact.problem import Point, Problem, put, take
 from torchbh.exact.report import report, rescaled
 from torchbh.exact.space import Space
@@ -18,7 +17,7 @@ from torchbh.exact.tensor.feasibility import infeasible
 from torchbh.exact.tensor.interior import cold_start, interior_point, mend_duals, warm_start
 from torchbh.exact.tensor.polish import polish
 from torchbh.operators import is_identity
-from torchbh.plumbing import devices, host
+from torchbh.plumbing import devices
 from torchbh.plumbing.progress import Progress
 from torchbh.solution import Solution, Status
 
@@ -31,8 +30,7 @@ MATRIX_FREE_STEPS, MATRIX_FREE_RHO = 50, 4.0  # of ADMM, between two checks
 
 def run(batch: Batch, bar: Progress | None) -> Solution:
     search = Search(batch, bar)
-    columns = batch.B.shape[-1] + batch.C.shape[-1]
-    with torch.no_grad(), host.threads_for(batch.y, columns, dense_entries(*search.problem[:3])):
+    with torch.no_grad():
         search.run()
         return report(batch, search.best, search.gap, search.iterations, search.status)
 
