@@ -22,8 +22,6 @@ from torchbh.plumbing import checks
 from torchbh.plumbing.devices import free_memory, has_float64, no_autocast
 from torchbh.vision.resampling import resize
 
-__all__ = ["flatten"]
-
 LAM = 1e3
 MASS = 0.02
 FLOOR = 0.01  # added to the picture, since a black pixel would not constrain x
