@@ -1,24 +1,23 @@
 import ast
 import graphlib
+import itertools
 
 from tests.helpers import ROOT
 
+UPWARDS = "plumbing algebra operators priors problem admm exact network recovery vision files cli"
+
 
 def test_imports_run_one_way():
-    """Between the parts of the package. Two modules join two parts, and stand above both."""
-    joining = {"admm.network", "vision.flatfield"}
-    parts = {path.stem for path in (ROOT / "torchbh").iterdir()} | joining
+    """Between the parts of the package, from the ground up."""
+    parts = {path.stem for path in (ROOT / "torchbh").iterdir()}
     needs = {part: set() for part in parts}
-
-    def part(module):
-        return module if module in joining else module.split(".")[0]
-
     for path in (ROOT / "torchbh").rglob("*.py"):
-        own = part(".".join(path.relative_to(ROOT / "torchbh").with_suffix("").parts))
+        own = path.relative_to(ROOT / "torchbh").with_suffix("").parts[0]
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "torchbh":
-                inner = node.module.partition(".")[2]
-                named = [part(inner)] if inner else [v.name for v in node.names]
+                named = node.module.split(".")[1:2] or [v.name for v in node.names]
                 needs[own] |= set(named) & parts - {own}
-    order = list(graphlib.TopologicalSorter(needs).static_order())  # or a CycleError
-    assert order.index("admm") < order.index("vision") < order.index("files") < order.index("cli")
+    order = UPWARDS.split()
+    for lower, upper in itertools.pairwise(order):
+        needs[upper].add(lower)
+    graphlib.TopologicalSorter(needs).prepare()  # or a CycleError

@@ -18,12 +18,12 @@ from torch.testing import assert_close
 from benchmarks.exact import calibration
 from tests.helpers import ROOT, assert_optimal, picture_program, problems, python
 from torchbh import recover, solve
-from torchbh.admm import inputs
 from torchbh.exact import compiled, maps
 from torchbh.exact.blocks import Blocks
 from torchbh.exact.compiled import driver, loading
 from torchbh.exact.newton.ordering import dissection_order
 from torchbh.plumbing import devices
+from torchbh.problem import inputs
 from torchbh.vision.page import PageField
 
 

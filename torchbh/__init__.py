@@ -8,13 +8,13 @@ from torchbh.plumbing import legacy
 
 if TYPE_CHECKING:
     from torchbh import dictionaries, formats, operators, presets, priors, synthetic, transforms  # noqa: F401
-    from torchbh.admm.network import BranchHull
     from torchbh.admm.projection import project
     from torchbh.exact.solver import solve
     from torchbh.exact.theory import sample_bound
+    from torchbh.flatfield import FlatField
+    from torchbh.network import BranchHull
     from torchbh.recovery.entry import recover
     from torchbh.solution import ConvergenceWarning, Recovery, Solution, Status
-    from torchbh.vision.flatfield import FlatField
     from torchbh.vision.image import ShadingCorrection
     from torchbh.vision.page import PageCorrection
     from torchbh.vision.volume import VolumeCorrection
@@ -38,9 +38,9 @@ __all__ = [
 
 # Names load on first use, so that `torchbh --help` does not wait for torch.
 _HOMES = {
-    "BranchHull": "admm.network",
+    "BranchHull": "network",
     "ConvergenceWarning": "solution",
-    "FlatField": "vision.flatfield",
+    "FlatField": "flatfield",
     "PageCorrection": "vision.page",
     "Recovery": "solution",
     "ShadingCorrection": "vision.image",
@@ -57,7 +57,7 @@ legacy.put_up_signposts()
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
+    if name in (*_MODULES, "flatfield", "network"):
         return importlib.import_module(f"torchbh.{name}")
     if name in _HOMES:
         return getattr(importlib.import_module(f"torchbh.{_HOMES[name]}"), name)

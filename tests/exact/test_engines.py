@@ -15,7 +15,6 @@ from torch.testing import assert_close
 
 from tests.helpers import ROOT, problems, python
 from torchbh import BranchHull, ConvergenceWarning, Status, project, solve
-from torchbh.admm.terms import NORMS
 from torchbh.exact import admm
 from torchbh.exact.compiled import certificate, linalg, loading, projection
 from torchbh.exact.compiled.problem import Point as CompiledPoint
@@ -23,6 +22,7 @@ from torchbh.exact.compiled.problem import Problem as CompiledProblem
 from torchbh.exact.problem import Point, prepare
 from torchbh.exact.tensor.certificate import certify
 from torchbh.operators import Identity
+from torchbh.problem.terms import NORMS
 
 ENGINES = ("compiled", "tensor")
 CASES = {

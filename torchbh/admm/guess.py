@@ -8,8 +8,8 @@ autograd follows the guess.
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import probe
 from torchbh.admm.projection import phase
+from torchbh.algebra.vectors import probe
 from torchbh.operators import BlockDiagonal, Linear, Repeated, adjoint, apply, as_matrix
 
 POWER_STEPS = 30

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import IDENTITY, Block, Eigenbasis, Grams, squares
 from torchbh.admm.projection import Branches, between, project_pair
-from torchbh.admm.terms import L1, Term
+from torchbh.algebra.vectors import squares
 from torchbh.operators import Linear, adjoint, apply, is_identity
 from torchbh.priors import Scalar
+from torchbh.problem.factors import IDENTITY, Block, Eigenbasis, Grams
+from torchbh.problem.terms import L1, Term
 
 PLAIN = Term(L1), Term(L1)
 

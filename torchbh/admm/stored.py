@@ -12,9 +12,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
-from torchbh.admm.linear import Eigenbasis, factorise, held_tensors, probe
+from torchbh.algebra.vectors import probe
 from torchbh.operators import Linear, is_identity
 from torchbh.plumbing.devices import has_float64, keep_buffer
+from torchbh.problem.factors import Eigenbasis, factorise, held_tensors
 
 ROUNDING = 100  # in units of the last place of an image's largest entry
 STALE = (

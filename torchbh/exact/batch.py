@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torchbh.admm.linear import Eigenbasis
-from torchbh.admm.terms import Priors
 from torchbh.exact.problem import Point, Problem, Units, prepare
 from torchbh.operators import Linear, is_identity
 from torchbh.plumbing import host
+from torchbh.problem.factors import Eigenbasis
+from torchbh.problem.terms import Priors
 
 TOL = 1e-9
 

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbh.admm.terms import L1, L2, Term
 from torchbh.priors import like
+from torchbh.problem.terms import L1, L2, Term
 
 
 def is_squared(term: Term) -> bool:

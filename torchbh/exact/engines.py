@@ -9,12 +9,12 @@ with no gradients, under the same certificate.
 
 from collections.abc import Callable
 
-from torchbh.admm.terms import is_standard
 from torchbh.exact import compiled
 from torchbh.exact.batch import Batch
 from torchbh.exact.tensor import search
 from torchbh.plumbing import host
 from torchbh.plumbing.progress import Progress
+from torchbh.problem.terms import is_standard
 from torchbh.solution import Solution
 
 ENGINES = ("auto", "compiled", "tensor")

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from torchbh.admm.step import Iterate, start_at, step
+from torchbh.algebra.rows import take
 from torchbh.exact import admm
 from torchbh.exact.active_set import ActiveSet
 from torchbh.exact.batch import Batch, has_tangent
-from torchbh.exact.problem import Point, Problem, take
+from torchbh.exact.problem import Point, Problem
 from torchbh.exact.report import point_of, report, rescaled
 from torchbh.exact.space import Space
 from torchbh.solution import Solution

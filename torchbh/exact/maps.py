@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import column_length, probe
+from torchbh.algebra.vectors import probe
 from torchbh.exact.blocks import Blocks
 from torchbh.operators import (
     DCT2,
@@ -24,6 +24,7 @@ from torchbh.operators import (
     is_identity,
     matrices,
 )
+from torchbh.problem.factors import column_length
 
 # Operators that offer no sparse matrix are written out, up to this many columns and entries.
 DENSE_COLUMNS = 2500

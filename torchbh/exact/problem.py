@@ -1,19 +1,19 @@
 """A flat batch of problems in float64, rescaled so that one set of constants suits them all."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbh.admm.inputs import magnitude
-from torchbh.admm.linear import IDENTITY, Eigenbasis, factorise
 from torchbh.admm.step import Program, objective
-from torchbh.admm.terms import Priors, Scales, Term, is_centred
+from torchbh.algebra.rows import take
 from torchbh.exact import costs, maps
 from torchbh.exact.newton import Algebra
 from torchbh.operators import Linear, adjoint, apply, is_identity
-
-Rows = TypeVar("Rows", bound=tuple[Any, ...])
+from torchbh.problem.factors import IDENTITY, Eigenbasis, factorise
+from torchbh.problem.inputs import magnitude
+from torchbh.problem.scales import Scales
+from torchbh.problem.terms import Priors, Term, is_centred
 
 
 class Point(NamedTuple):
@@ -129,17 +129,6 @@ class Units(NamedTuple):
     w: Tensor
     x: Tensor
     objective: Tensor
-
-
-def take(batch: Rows, rows: Tensor | slice) -> Rows:
-    """The given problems of a named tuple of tensors, or of such tuples."""
-    return type(batch)(*(v[rows] if isinstance(v, Tensor) else take(v, rows) for v in batch))
-
-
-def put(batch: tuple[Tensor, ...], rows: Tensor, values: tuple[Tensor, ...]) -> None:
-    """The reverse of `take`, in place."""
-    for part, value in zip(batch, values, strict=True):
-        part[rows] = value
 
 
 def prepare(

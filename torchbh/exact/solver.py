@@ -8,10 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbh.admm import inputs, terms
-from torchbh.admm.linear import Eigenbasis, held_tensors
 from torchbh.admm.projection import METHODS
-from torchbh.admm.terms import Priors
 from torchbh.exact import engines
 from torchbh.exact.batch import Batch
 from torchbh.exact.gradients import differentiable
@@ -22,6 +19,9 @@ from torchbh.operators.matrices import Array, Matrix
 from torchbh.plumbing import checks, host
 from torchbh.plumbing.devices import has_float64, no_autocast
 from torchbh.plumbing.progress import progress_bar
+from torchbh.problem import checking, inputs
+from torchbh.problem.factors import Eigenbasis, held_tensors
+from torchbh.problem.terms import Priors
 from torchbh.solution import MESSAGES, Solution, warn_of
 
 MAX_ITER = 10_000
@@ -95,7 +95,7 @@ def solve(
         tol,
         max_iter,
         mask=mask,
-        priors=terms.checked(priors, norm, maps),
+        priors=checking.checked(priors, norm, maps),
         projection=METHODS[0],
         warm_start=warm_start,
         progress=progress,
@@ -150,7 +150,7 @@ def solve_factorised(
         shape = checks.broadcast("batch shapes", lam=price.shape, y=y.shape[:-1])
         y, signs = y.expand(*shape, -1), signs.expand(*shape, -1)
     batch = Batch(
-        *(y, signs, *maps, price, terms.separable(priors, "solve")),
+        *(y, signs, *maps, price, checking.separable(priors, "solve")),
         tol=None if tol is None else checks.positive("tol", tol),
         max_iter=checks.count("max_iter", max_iter),
         start=None if warm_start is None else _start(warm_start, y, maps),

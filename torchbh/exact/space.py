@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.admm.terms import Term
 from torchbh.exact import costs
 from torchbh.exact.columns import Columns
 from torchbh.exact.newton import Side
 from torchbh.exact.problem import Point, Problem
 from torchbh.operators import adjoint, apply, is_identity
+from torchbh.problem.terms import Term
 
 
 class Space(NamedTuple):

@@ -13,9 +13,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchbh.admm import inputs
 from torchbh.files.workspace import Variable, mat_variables, npz_variables
 from torchbh.plumbing.atomic import replacing
+from torchbh.problem import inputs
 from torchbh.solution import Recovery, Solution, Status
 
 RESULT_VERSION = RECOVERY_VERSION = 1

@@ -15,7 +15,6 @@ from torchbh.operators.base import (  # noqa: F401
     adjoint,
     apply,
     as_matrix,
-    conjugate_gradients,
     is_identity,
 )
 from torchbh.operators.fourier import Fourier

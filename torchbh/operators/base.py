@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor, nn
 
+from torchbh.algebra.systems import conjugate_gradients
 from torchbh.plumbing import checks, legacy
 from torchbh.plumbing.devices import keeping_complex
 
@@ -126,11 +127,6 @@ def promoted(z: Tensor, A: Linear) -> Tensor:
     return z.to(torch.promote_types(z.dtype, torch.complex64)) if complex_matrix else z
 
 
-def inner(u: Tensor, v: Tensor) -> Tensor:
-    """The real inner product along the last axis, (..., 1)."""
-    return (u.conj() * v).real.sum(-1, keepdim=True)
-
-
 def apply(A: Linear, z: Tensor) -> Tensor:
     """`A z` for an operator, a shared matrix, or one matrix for each problem."""
     return _times(z, A.mT) if isinstance(A, Tensor) else A(z)
@@ -154,29 +150,6 @@ def as_matrix(A: Linear, like: Tensor) -> Tensor:
     if isinstance(A, Tensor):
         return A.to(like)
     return A(torch.eye(A.shape[1], dtype=like.dtype, device=like.device)).T
-
-
-def cholesky(matrix: Tensor) -> Tensor:
-    """The lower factor, with no wait for the device. Where there is none it is NaN throughout."""
-    lower, info = torch.linalg.cholesky_ex(matrix)
-    return torch.where(info[..., None, None] == 0, lower, torch.nan)
-
-
-def conjugate_gradients(matrix: Callable[[Tensor], Tensor], rhs: Tensor, steps: int) -> Tensor:
-    """A fixed number of steps, so that nothing waits on a value."""
-    floor = torch.finfo(rhs.dtype).eps ** 2
-    scale = rhs.detach().abs().amax(-1, keepdim=True).clamp(min=torch.finfo(rhs.dtype).tiny ** 0.5)
-    z, residual = torch.zeros_like(rhs), rhs / scale
-    direction, energy = residual, inner(residual, residual)
-    for _ in range(steps):
-        image = matrix(direction)
-        curvature = inner(direction, image)
-        unsolved = (energy > floor) & (curvature > 0)
-        length = unsolved * energy / torch.where(unsolved, curvature, 1)
-        z, residual = z + length * direction, residual - length * image
-        previous, energy = energy, inner(residual, residual)
-        direction = residual + energy / previous.clamp(min=floor) * direction
-    return z * scale
 
 
 if not TYPE_CHECKING:

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbh.operators.base import Linear, Operator, adjoint, apply, cholesky, coo, promoted
+from torchbh.algebra.systems import cholesky
+from torchbh.operators.base import Linear, Operator, adjoint, apply, coo, promoted
 from torchbh.operators.matrices import Matrix, linear, sparse
 from torchbh.plumbing import checks
 

@@ -12,7 +12,6 @@ from torch import Tensor
 from tqdm import trange
 
 from torchbh import dictionaries
-from torchbh.admm.linear import IDENTITY, factorise
 from torchbh.admm.projection import METHODS
 from torchbh.admm.schedule import paper_settings
 from torchbh.admm.step import Program, step
@@ -20,6 +19,7 @@ from torchbh.exact.solver import solve
 from torchbh.operators import Differences, Identity
 from torchbh.plumbing import checks
 from torchbh.plumbing.devices import free_memory, has_float64, no_autocast
+from torchbh.problem.factors import IDENTITY, factorise
 from torchbh.vision.resampling import resize
 
 LAM = 1e3

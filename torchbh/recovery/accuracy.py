@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import squares
+from torchbh.algebra.vectors import squares
 from torchbh.recovery.fit import Fit
 
 HIDDEN = 2.5  # standard errors: an entry this large may have been missed

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import probe, squares
+from torchbh.algebra.vectors import probe, squares
 from torchbh.recovery.fit import Fit
 from torchbh.recovery.problem import ZERO, Problems
 

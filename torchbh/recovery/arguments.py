@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.admm import inputs, terms
 from torchbh.operators import Linear, Operator
 from torchbh.operators.matrices import tensor
 from torchbh.plumbing import checks, host
 from torchbh.plumbing.devices import double
+from torchbh.problem import checking, inputs
 from torchbh.recovery.layout import Layout
 from torchbh.recovery.problem import Problems
 
@@ -27,7 +27,7 @@ class Given(NamedTuple):
 
 def checked(y: Any, B: Any, C: Any, t: Any, mask: Any, weights: Any, priors: Any) -> Given:
     maps = inputs.dictionaries(B, C, None, y)
-    of_h, of_m = terms.separable(terms.checked(priors, "l1", maps), "recover")
+    of_h, of_m = checking.separable(checking.checked(priors, "l1", maps), "recover")
     if isinstance(t, str):
         checks.choice("t, as a word,", t, ["unknown"])
     given = tensor("y", y, None)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import squares
+from torchbh.algebra.vectors import squares
 from torchbh.priors import Dense, Separable, like
 
 MOST_FAVOUR = 10.0  # a start takes a free or a cheap column as at most this much longer

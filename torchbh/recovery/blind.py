@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchbh.admm import guess
-from torchbh.admm.linear import squares
 from torchbh.admm.projection import phase
+from torchbh.algebra.vectors import squares
 from torchbh.recovery.layers import through_layers
 from torchbh.recovery.problem import Problems
 

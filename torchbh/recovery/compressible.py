@@ -14,8 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import squares
-from torchbh.operators import conjugate_gradients
+from torchbh.algebra.systems import conjugate_gradients
+from torchbh.algebra.vectors import squares
 from torchbh.recovery.ambiguity import likeness
 from torchbh.recovery.doubts import Doubt
 from torchbh.recovery.problem import Problems

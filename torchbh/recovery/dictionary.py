@@ -5,8 +5,9 @@ import functools
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import IDENTITY, Eigenbasis, factorise, squares
+from torchbh.algebra.vectors import squares
 from torchbh.operators import Operator, adjoint, apply
+from torchbh.problem.factors import IDENTITY, Eigenbasis, factorise
 
 
 class Dictionary:

@@ -5,12 +5,12 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchbh.admm.terms import Priors
 from torchbh.exact.solver import refuse_transforms
 from torchbh.operators.matrices import Array, Matrix
 from torchbh.plumbing import host
 from torchbh.plumbing.devices import no_autocast, real_dtype
 from torchbh.plumbing.progress import progress_bar
+from torchbh.problem.terms import Priors
 from torchbh.recovery import arguments, finish
 from torchbh.recovery.doubts import CAUSES, Doubt
 from torchbh.recovery.noise import OUTLYING

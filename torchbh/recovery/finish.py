@@ -15,8 +15,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import probe
-from torchbh.exact.problem import put, take
+from torchbh.algebra.rows import put, take
+from torchbh.algebra.vectors import probe
 from torchbh.recovery import compressible, noise
 from torchbh.recovery.fit import Fit, force
 from torchbh.recovery.noise import EXACT

@@ -14,7 +14,7 @@ import functools
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import squares
+from torchbh.algebra.vectors import squares
 from torchbh.recovery.problem import Problems
 
 RIDGE = 1e-13  # on a diagonal of ones

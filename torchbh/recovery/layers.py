@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchbh.admm import shipped
-from torchbh.admm.linear import IDENTITY
-from torchbh.admm.network import BranchHull
 from torchbh.admm.schedule import Layer, paper_settings, unroll
 from torchbh.admm.step import Program
-from torchbh.admm.terms import L1, L2, Term
+from torchbh.network import BranchHull
 from torchbh.plumbing import weights
+from torchbh.problem.factors import IDENTITY
+from torchbh.problem.terms import L1, L2, Term
 from torchbh.recovery.dictionary import ForLayers
 from torchbh.recovery.problem import Problems
 

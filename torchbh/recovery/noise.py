@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import squares
+from torchbh.algebra.vectors import squares
 from torchbh.recovery.problem import Problems
 
 # The noise of a measurement is taken to go as `sqrt(y^2 + floor^2)`, for the likeliest of these

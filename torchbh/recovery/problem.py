@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.admm.inputs import magnitude
 from torchbh.priors import Separable
+from torchbh.problem.inputs import magnitude
 from torchbh.recovery.beliefs import Belief
 from torchbh.recovery.dictionary import Dictionary
 from torchbh.recovery.layout import Layout

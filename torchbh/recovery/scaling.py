@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import squares
 from torchbh.admm.projection import phase
+from torchbh.algebra.vectors import squares
 from torchbh.recovery.problem import Problems
 
 CIRCULAR = 1e-4  # how closely C must equal the DFT for a shift to be free

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbh.exact.problem import put, take
+from torchbh.algebra.rows import put, take
 from torchbh.plumbing.devices import chunk_bytes, require_memory
 from torchbh.plumbing.progress import Progress
 from torchbh.recovery import compressible, starts

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import squares
+from torchbh.algebra.vectors import squares
 from torchbh.exact.blocks import Blocks
 from torchbh.exact.constants import ROUNDS
 from torchbh.exact.solver import solve

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import squares
+from torchbh.algebra.vectors import squares
 from torchbh.recovery import noise as noises
 from torchbh.recovery.fit import Fit
 from torchbh.recovery.noise import EXACT, Noise

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import probe, squares
+from torchbh.algebra.vectors import probe, squares
 from torchbh.recovery import accuracy, ambiguity
 from torchbh.recovery.doubts import Doubt
 from torchbh.recovery.fit import Fit

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchbh.admm.linear import IDENTITY
 from torchbh.admm.schedule import Layer, Schedule, unroll
 from torchbh.admm.step import Program, Setting
 from torchbh.operators import DCT2, Differences
+from torchbh.problem.factors import IDENTITY
 from torchbh.vision.guide import CELL, Guide
 
 # Stored weights are relative to these values: to change one is to change the weights format.

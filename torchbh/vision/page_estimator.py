@@ -13,10 +13,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchbh.admm.linear import IDENTITY
 from torchbh.admm.schedule import Schedule, unroll
 from torchbh.admm.step import Program, Setting
 from torchbh.operators import DCT2, Differences
+from torchbh.problem.factors import IDENTITY
 from torchbh.vision.guide import CELL, UNet
 from torchbh.vision.morphology import closed, filled
 from torchbh.vision.resampling import resize

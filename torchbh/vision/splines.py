@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchbh.operators.base import cholesky
+from torchbh.algebra.systems import cholesky
 from torchbh.plumbing.devices import has_float64
 
 

@@ -11,14 +11,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import IDENTITY
-from torchbh.admm.terms import Term, is_centred
+from torchbh.algebra.systems import conjugate_gradients
 from torchbh.exact import costs, maps
 from torchbh.exact.columns import Columns
 from torchbh.exact.constants import CORRECTIONS, NOTHING, PULL_ROUNDING, ROUNDING
 from torchbh.exact.newton import Side
 from torchbh.exact.problem import Point, Problem
-from torchbh.operators import Linear, adjoint, apply, conjugate_gradients, is_identity
+from torchbh.operators import Linear, adjoint, apply, is_identity
+from torchbh.problem.factors import IDENTITY
+from torchbh.problem.terms import Term, is_centred
 
 _CG_STEPS = 300
 

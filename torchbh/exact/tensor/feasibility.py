@@ -9,7 +9,7 @@ infeasibility: `a >= 0`, `A^T a = 0` and `e^T a > 0` (Farkas).
 import torch
 from torch import Tensor
 
-from torchbh.admm.linear import Eigenbasis
+from torchbh.algebra.systems import conjugate_gradients
 from torchbh.exact import maps
 from torchbh.exact.blocks import Blocks
 from torchbh.exact.columns import Columns
@@ -17,7 +17,8 @@ from torchbh.exact.constants import FARKAS_STEPS, MARGIN
 from torchbh.exact.newton import Algebra, Side
 from torchbh.exact.newton.factor import Cholesky
 from torchbh.exact.problem import Point, Problem
-from torchbh.operators import Linear, SparseMatrix, adjoint, apply, conjugate_gradients, is_identity
+from torchbh.operators import Linear, SparseMatrix, adjoint, apply, is_identity
+from torchbh.problem.factors import Eigenbasis
 
 
 def infeasible(problem: Problem, point: Point) -> Tensor:

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torchbh.admm.projection import Branches, project_pair
+from torchbh.algebra.rows import put, take
 from torchbh.exact.constants import (
     LEAST_DAMPING,
     MAX_STEPS,
@@ -27,7 +28,7 @@ from torchbh.exact.constants import (
     PATIENCE,
     PRECISE,
 )
-from torchbh.exact.problem import Point, put, take
+from torchbh.exact.problem import Point
 from torchbh.exact.space import NewtonSystem, Space
 from torchbh.exact.tensor.cones import Hulls, Kinks, LinearHulls, LinearKinks
 from torchbh.operators import is_identity

@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from torchbh.algebra.rows import put, take
 from torchbh.exact import admm, costs
 from torchbh.exact.active_set import ActiveSet
 from torchbh.exact.batch import Batch
 from torchbh.exact.constants import NEARLY_IN, PENALTY_RATIO, PRECISE, REACHES, ROUNDS
-from torchbh.exact.problem import Point, Problem, put, take
+from torchbh.exact.problem import Point, Problem
 from torchbh.exact.report import report, rescaled
 from torchbh.exact.space import Space
 from torchbh.exact.tensor.certificate import certify

@@ -7,20 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbh.admm import guess, inputs, shipped, terms
+from torchbh.admm import guess, shipped
 from torchbh.admm.compiling import compiled_step
-from torchbh.admm.linear import IDENTITY, Eigenbasis, Grams, column_length, grams
 from torchbh.admm.projection import METHODS, phase
 from torchbh.admm.schedule import Layer, Schedule, for_lengths, paper_settings, unroll
 from torchbh.admm.step import Program, State, objective, step
 from torchbh.admm.stored import StoredFactor
-from torchbh.admm.terms import Priors, Scales, Term
 from torchbh.exact.solver import MAX_ITER, NOT_CONVEX, refuse_transforms, solve_factorised
 from torchbh.operators import Linear, Operator, SparseMatrix, is_identity
 from torchbh.operators.matrices import Array, Matrix
 from torchbh.plumbing import checks, legacy, weights
 from torchbh.plumbing.devices import keeping_complex, no_autocast
 from torchbh.priors import Learned
+from torchbh.problem import checking, inputs, storing, terms
+from torchbh.problem.factors import IDENTITY, Eigenbasis, Grams, column_length, grams
+from torchbh.problem.scales import Scales
+from torchbh.problem.terms import Priors, Term
 from torchbh.solution import Solution, Status
 
 SIGNS = ("known", "unknown")
@@ -108,7 +110,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
             else:  # a copy, or load_state_dict would write into the caller's tensor
                 self.register_buffer(name, A.clone(memory_format=torch.contiguous_format))
         held = held if held is None else held.real
-        pair = terms.checked(priors, norm, maps)
+        pair = checking.checked(priors, norm, maps)
         self.priors = None if priors is None else nn.ModuleList(pair)
         if self.priors is not None and held is not None and not held.is_meta:
             self.priors.to(held.device)
@@ -163,7 +165,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
         """
         checks.choice("signs", signs, SIGNS)
         maps = inputs.dictionaries(B, C, None)
-        dense = _degrees(terms.checked(priors, "l1", maps)) == (2, 2)
+        dense = _degrees(checking.checked(priors, "l1", maps)) == (2, 2)
         name = shipped.name(
             known=signs == "known",
             slack=lam is not None,
@@ -198,7 +200,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
             maps = state["B"], state["C"], state.get("P")
             if described := config.get("priors"):
                 config["priors"] = [
-                    terms.rebuilt(v, state, f"priors.{i}.") for i, v in enumerate(described)
+                    storing.rebuilt(v, state, f"priors.{i}.") for i, v in enumerate(described)
                 ]
             return cls._build(maps, len(state.get("schedule.log_rho", ())), **config)
 
@@ -213,7 +215,9 @@ class BranchHull(legacy.Unpickled, nn.Module):
         dense = isinstance(self.B, Tensor) and isinstance(self.C, Tensor)
         if not (dense and (isinstance(self.P, Tensor) or is_identity(self.P))):
             raise TypeError("a weights file holds dense matrices only; save state_dict() instead")
-        priors = {} if self.priors is None else {"priors": list(map(terms.described, self.priors))}
+        priors = (
+            {} if self.priors is None else {"priors": list(map(storing.described, self.priors))}
+        )
         return weights.pack("BranchHull", self._config() | priors, self)
 
     def _config(self) -> dict[str, Any]:

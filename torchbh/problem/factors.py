@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbh.algebra.systems import cholesky, conjugate_gradients
+from torchbh.algebra.vectors import probe, squares
 from torchbh.operators import (
     CG_STEPS,
     Identity,
@@ -17,10 +19,8 @@ from torchbh.operators import (
     SparseMatrix,
     adjoint,
     apply,
-    conjugate_gradients,
     is_identity,
 )
-from torchbh.operators.base import cholesky
 from torchbh.plumbing.devices import double, has_float64, real_dtype
 
 SPARSE_FACTOR_LIMIT = 2500  # columns of a sparse matrix; a wider one gets conjugate gradients
@@ -102,11 +102,6 @@ class Block(NamedTuple):
         )
 
 
-def squares(values: Tensor) -> Tensor:
-    """`|values|^2`"""
-    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
-
-
 def held_tensors(*values: object) -> Iterator[Tensor]:
     """Those among `values`, and those that the operators among them hold."""
     for value in values:
@@ -134,14 +129,6 @@ def column_length(A: Linear, like: Tensor) -> Tensor | float:
         entries = A.values if isinstance(A, SparseMatrix) else A.flatten(-2)
         square = squares(entries.to(like.dtype)).sum(-1, keepdim=True)
     return torch.where(square > 0, square / A.shape[-1], 1).sqrt()
-
-
-def probe(size: int, count: int, like: Tensor) -> Tensor:
-    """(count, size) values as good as noise, which leave the random generator alone."""
-    index = torch.arange(1, count * size + 1, device=like.device)
-    for _ in range(2):
-        index = (index * index + 12345 * index) % 1_000_003
-    return (index.to(like.dtype) / 500_000 - 1.0000013).view(count, size)
 
 
 def grams(A: Linear, Q: Linear, like: Tensor) -> Grams | None:

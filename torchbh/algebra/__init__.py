@@ -1,0 +1,1 @@
+"""What every solver borrows. Nothing here knows of operators, priors or problems."""
