@@ -105,7 +105,7 @@ def test_damaged_bytes_are_noticed(tmp_path):
             ShadingCorrection.pretrained(tmp_path / "w.pt")
 
 
-@pytest.mark.parametrize("release", ["v2", "v3"])
+@pytest.mark.parametrize("release", ["v2", "v3", "v4"])
 def test_pickles_and_state_dicts_of_later_releases_give_what_they_gave(release):
     folder = ROOT / "tests/stored" / release / "modules"
     stored = torch.load(folder / "pickles.pt", weights_only=False)  # the tests' own file
@@ -143,3 +143,14 @@ def test_files_of_version_3_give_what_they_gave():
     for name in ("l2", "tightened"):
         net = BranchHull.pretrained(folder / f"modules/{name}.pt")
         assert_close(net(gave["y"], gave["t"]).h, gave["h"][name], rtol=1e-4, atol=1e-5)
+
+
+def test_files_of_version_4_give_what_they_gave():
+    folder = ROOT / "tests/stored/v4/modules"
+    gave, close = torch.load(folder / "outputs.pt", weights_only=True), {"rtol": 1e-4, "atol": 1e-5}
+    for name in ("learned", "priors", "unknown"):
+        net = BranchHull.pretrained(folder / f"{name}.pt")
+        assert_close(net(gave["y"], gave["t"]).h, gave["h"][name], **close)
+    for name, kind in (("shading", ShadingCorrection), ("page", PageCorrection)):
+        layer = kind.pretrained(folder / f"{name}.pt")
+        assert_close(layer(gave["image"]), gave["images"][name], **close)

@@ -1,0 +1,75 @@
+# lightning.pytorch==2.6.6
+seed_everything: 0
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: auto
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 1
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: 10
+  enable_checkpointing: null
+  enable_progress_bar: null
+  enable_model_summary: null
+  accumulate_grad_batches: 1
+  gradient_clip_val: 1.0
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 1
+  default_root_dir: runs/signals
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  class_path: train.signals.SignalTask
+  init_args:
+    length: 64
+    atoms: db4
+    gain_atoms: 6
+    sensing: null
+    num_layers: 2
+    width: 4
+    lam: null
+    checkpoint: false
+    lr: 0.03
+    guide_lr: 0.03
+    compile: false
+data:
+  class_path: train.signals.SignalData
+  init_args:
+    signals: /tmp/sig.npy
+    depth: 0.6
+    noise: 0.002
+    validation_share: 0.15
+    augment: false
+    batch_size: 32
+    batches_per_epoch: 3
+    validation_batches: 1
+    num_workers: 0
+    seed: 0
+config_version: 1
+threads: null
+ckpt_path: null
+weights_only: true
