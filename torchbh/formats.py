@@ -7,7 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from torchbh.files import registry
-from torchbh.files.page import Array, Page, Refusal, check_size
+from torchbh.files.frame import Array, Frame, Refusal, check_size
 
 __all__ = ["register"]
 
@@ -35,18 +35,18 @@ def register(
     if any(suffix in v.suffixes for v in registry.FORMATS.values()):
         raise ValueError(f"{suffix} is already taken")
 
-    def pages(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
+    def frames(file: BinaryIO, max_pixels: float) -> Iterator[Frame]:
         pixels = np.asarray(read(file))
         if pixels.ndim < 2 or pixels.shape[2:] not in ((), (3,)) or pixels.dtype.kind not in "uif":
             raise Refusal(f"its reader must give (H, W) or (H, W, 3) numbers, not {pixels.shape}")
         pixels = np.atleast_3d(pixels).astype(pixels.dtype.newbyteorder("="))
         check_size(*pixels.shape, max_pixels)  # type: ignore[call-arg]
-        yield Page(pixels, "rgb" if pixels.shape[-1] == 3 else "grey")
+        yield Frame(pixels, "rgb" if pixels.shape[-1] == 3 else "grey")
 
-    def save(file: BinaryIO, page: Page) -> None:
-        if page.alpha or not page.is_grey_or_rgb:
+    def save(file: BinaryIO, frame: Frame) -> None:
+        if frame.alpha or not frame.is_grey_or_rgb:
             raise Refusal(f"{suffix} holds only opaque grey or RGB; write a TIFF")
-        write(file, page.pixels if page.model == "rgb" else page.pixels[..., 0])
+        write(file, frame.pixels if frame.model == "rgb" else frame.pixels[..., 0])
 
     writer = registry.single(suffix, save)
-    registry.FORMATS[suffix] = registry.Format((suffix,), re.escape(signature), pages, writer, ())
+    registry.FORMATS[suffix] = registry.Format((suffix,), re.escape(signature), frames, writer, ())

@@ -6,7 +6,7 @@ import PIL.Image
 import torch
 from torch import Tensor
 
-from torchbh.files import correction, pillow
+from torchbh.files import correction, estimation, pillow
 from torchbh.plumbing.devices import device_of, has_float64
 from torchbh.vision.image import ShadingCorrection
 from torchbh.vision.page import PageCorrection
@@ -69,10 +69,10 @@ class CorrectShading(v2.Transform):
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, PIL.Image.Image):
-            page = pillow.to_page(inpt)
+            page = pillow.to_frame(inpt)
             if page.passive:
                 return inpt.copy()
-            light = correction.estimate(self.layer, page, None, self.offset)
+            light = estimation.estimate(self.layer, page, None, self.offset)
             return pillow.in_the_form_of(inpt, correction.divide(page, light)[0])
         if isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
             return tv_tensors.wrap(self._correct(inpt.as_subclass(Tensor)), like=inpt)

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from numpy.random import Generator
 
-from torchbh.files.images import find_images, first_page
-from torchbh.files.page import upright
+from torchbh.files.frame import upright
+from torchbh.files.images import find_images, first_frame
 from torchbh.synthetic.scenes import Picture, log_uniform, noise, resize
 
 CACHED = 1536  # decoded pictures, of up to 1.5 MB each
@@ -96,7 +96,7 @@ def _window(rng: Generator, picture: Picture, side: int, least: float) -> Pictur
 @functools.lru_cache(CACHED)
 def _read(path: Path) -> Picture:
     """(H, W, channels) with a peak of 1, and no side over 512."""
-    page = first_page(path)
+    page = first_frame(path)
     light, visible = page.light().astype("f"), page.visible()
     light = light if visible is None else light * visible[..., None]
     light = np.nan_to_num(upright(light, page.orientation), posinf=0, neginf=0).clip(0)

@@ -192,7 +192,7 @@ def test_damage_is_refused_or_harmless(tmp_path, caplog, seed):
             try:
                 kind = images.format_of(source)
                 with images.writer(target, kind if images.is_written(kind) else "png") as write:
-                    pages = list(images.read_pages(source, 1e6))
+                    pages = list(images.read_frames(source, 1e6))
                     for page in pages:
                         write(page)
             except images.Refusal:
@@ -200,7 +200,7 @@ def test_damage_is_refused_or_harmless(tmp_path, caplog, seed):
                 assert not files(tmp_path / "out")
             else:
                 outcomes.add("written")
-                shapes = [page.pixels.shape for page in images.read_pages(target)]
+                shapes = [page.pixels.shape for page in images.read_frames(target)]
                 assert shapes == [page.pixels.shape for page in pages]
                 target.unlink()
     assert outcomes == {"refused", "written"}

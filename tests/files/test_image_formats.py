@@ -10,7 +10,7 @@ from PIL import Image, ImageCms, ImageOps, PngImagePlugin
 from tests.helpers import shaded
 from torchbh import ShadingCorrection
 from torchbh.cli import main
-from torchbh.files.images import find_images, read_pages
+from torchbh.files.images import find_images, read_frames
 from torchbh.transforms import CorrectShading
 
 RGB = (255 * shaded()).round().astype(np.uint8)
@@ -165,7 +165,7 @@ def test_metadata_survives(tmp_path, source, target):
         quality=95 if source == "jpg" else None,
     )
     output = correct(tmp_path / f"a.{source}", name=f"b.{target}")
-    (page,) = read_pages(output)
+    (page,) = read_frames(output)
     assert (
         page.orientation == 6 and page.icc == ICC and page.dpi == pytest.approx((300, 150), abs=0.1)
     )
@@ -222,7 +222,7 @@ def test_mask_offset_and_extra_outputs(tmp_path):
 def test_real_files_keep_their_form(samples, tmp_path):
     assert main(["correct", str(samples), "-o", str(tmp_path)]) == 0
     for path in find_images(samples):
-        (before,), (after,) = read_pages(path), read_pages(tmp_path / path.relative_to(samples))
+        (before,), (after,) = read_frames(path), read_frames(tmp_path / path.relative_to(samples))
         for name in ("model", "full_scale", "orientation", "icc"):
             assert getattr(after, name) == getattr(before, name)
         assert (

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from torchbh import __version__
-from torchbh.cli.common import describe
+from torchbh.plumbing.errors import describe
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,15 +26,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = argparse.Namespace(command="train", rest=words[1:])
     else:
         arguments = _parser().parse_args(words)
+    command = vars(arguments).pop("command")
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that partial files go
     try:
-        return importlib.import_module(f"torchbh.cli.{arguments.command}").run(arguments)
+        return importlib.import_module(f"torchbh.cli.{command}").run(arguments)
     except (MemoryError, OSError, RuntimeError, TypeError, ValueError, Warning) as error:
         print(f"torchbh: error: {describe(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        hint = "; add --resume to go on" if arguments.command == "correct" else ""
+        hint = "; add --resume to go on" if command == "correct" else ""
         print(f"torchbh: interrupted{hint}", file=sys.stderr)
         return 130
 
@@ -98,6 +99,15 @@ def _parser() -> argparse.ArgumentParser:
     add("--engine", choices=engines, default="auto", help="compiled suits dense problems on a CPU")
 
     add = command(
+        "restore",
+        "Take a drifting gain off recordings, with a network from `train fit --config signals`.",
+        "a folder, or a file name if the input is a file",
+    ).add_argument
+    add("input", type=Path, help="a .npy, .npz, .mat or .wav file, or a folder of them")
+    add("--weights", type=Path, required=True, help="the file that `train export` wrote")
+    add("--save-gain", action="store_true", help="also write NAME.gain in the same format")
+
+    add = command(
         "flatten", "Recover a piecewise-constant picture by a recipe of the paper.", "a picture"
     ).add_argument
     add("input", type=Path, help="a picture")
@@ -130,7 +140,9 @@ def _picture_options(parser: argparse.ArgumentParser) -> None:
     known = parser.add_argument_group("what is known")
     add, add_dark = known.add_argument, known.add_mutually_exclusive_group().add_argument
     add_dark("--offset", type=_finite, help="the camera's dark level, in pixel values")
-    add_dark("--dark", metavar="FILE|fit", help="a dark frame, or `fit` to find the level")
+    add_dark(
+        "--dark", metavar="FILE|fit", type=_dark, help="a dark frame, or `fit` to find the level"
+    )
     add("--mask", type=Path, help="a picture of the same size; where it is black is left out")
     add("--weights", type=Path, help="a weights file to use in place of the shipped one")
 
@@ -153,7 +165,7 @@ def _correct_options(parser: argparse.ArgumentParser) -> None:
     add("--baseline", action="store_true", help="take each frame's background off; write a CSV")
     add = parser.add_argument_group("what to write").add_argument
     add("--resume", action="store_true", help="keep existing outputs, and do the rest")
-    add("--float", action="store_true", help="write floating-point TIFF, which never clips")
+    add("--float", dest="as_float", action="store_true", help="write floating point, unclipped")
     add("--save-field", action="store_true", help="also write NAME.field.tif")
     add("--side-by-side", action="store_true", help="also write NAME.compare.png")
 
@@ -163,6 +175,10 @@ def _regex(text: str) -> str:
         return re.compile(text).pattern
     except re.error as error:
         raise argparse.ArgumentTypeError(f"{text!r} is no regular expression: {error}") from error
+
+
+def _dark(text: str) -> str | Path:
+    return text if text == "fit" else Path(text)
 
 
 def _pitch(text: str) -> str | tuple[float, ...]:

@@ -8,12 +8,15 @@ import torch
 from numpy.random import Generator
 from PIL import Image, ImageDraw, ImageFont
 
-from torchbh.cli import common
 from torchbh.dictionaries import gaussian
 from torchbh.exact.solver import solve
 from torchbh.files import correction, images
-from torchbh.files.page import Page
+from torchbh.files.estimation import estimate
+from torchbh.files.frame import Frame
 from torchbh.files.preview import side_by_side
+from torchbh.plumbing.atomic import check_output
+from torchbh.plumbing.devices import named_device
+from torchbh.runs.results import field_frame
 from torchbh.synthetic import field_error, sparse_problems
 from torchbh.synthetic.scenes import Picture, grains, regions
 from torchbh.vision.image import ShadingCorrection
@@ -24,8 +27,8 @@ _SIDE = 360
 def run(arguments: argparse.Namespace) -> int:
     output = arguments.output or Path("torchbh-demo.png")
     # The default name is the demo's own, so a second run may replace it.
-    common.check_output(output, None, overwrite=arguments.overwrite or not arguments.output)
-    device = common.device(arguments.device)
+    check_output(output, None, overwrite=arguments.overwrite or not arguments.output)
+    device = named_device(arguments.device)
 
     B, C = (gaussian(140, 100, seed=seed, dtype=torch.float64).to(device) for seed in (0, 1))
     truth = sparse_problems(B, C, 1, sparsity=5)
@@ -37,15 +40,15 @@ def run(arguments: argparse.Namespace) -> int:
     rng = np.random.default_rng(3)
     scene, lamp = _poster(rng), _lamp()
     lit = 255 * scene * lamp + rng.normal(0, 1, scene.shape)
-    before = Page(lit.round().clip(0, 255).astype(np.uint8)[..., None], "grey")
-    light = correction.estimate(ShadingCorrection.pretrained().to(device), before, None, 0)
+    before = Frame(lit.round().clip(0, 255).astype(np.uint8)[..., None], "grey")
+    light = estimate(ShadingCorrection.pretrained().to(device), before, None, 0)
     after, _ = correction.divide(before, light)
-    found = correction.field_page(before, light).pixels
+    found = field_frame(before, light).pixels
     with images.writer(output) as write:
         write(side_by_side(before, found, after))
 
-    true_field, clean, estimate = (torch.tensor(v)[None] for v in (lamp, scene, found[..., 0]))
-    errors = [field_error(v, true_field, clean) for v in (torch.ones_like(estimate), estimate)]
+    true_field, clean, field = (torch.tensor(v)[None] for v in (lamp, scene, found[..., 0]))
+    errors = [field_error(v, true_field, clean) for v in (torch.ones_like(field), field)]
     print(f"Shaded picture: unevenness {errors[0]:.3f} before, {errors[1]:.3f} after")
     print(f"  input, field and result are in {output}")
     return 0

@@ -7,20 +7,20 @@ import warnings
 import numpy as np
 import torch
 
-from torchbh.cli import common
 from torchbh.files import images
-from torchbh.files.page import Page
+from torchbh.files.frame import Frame
 from torchbh.plumbing import checks
-from torchbh.plumbing.devices import has_float64
+from torchbh.plumbing.atomic import check_output
+from torchbh.plumbing.devices import has_float64, named_device
 from torchbh.presets import flatten
 from torchbh.solution import ConvergenceWarning
 
 
 def run(arguments: argparse.Namespace) -> int:
-    common.check_output(arguments.output, arguments.input, overwrite=arguments.overwrite)
+    check_output(arguments.output, arguments.input, overwrite=arguments.overwrite)
     grey = torch.from_numpy(images.read_grey(arguments.input).copy())
     checks.finite(str(arguments.input), grey)
-    device = common.device(arguments.device)
+    device = named_device(arguments.device)
     strict = warnings.catch_warnings(action="error", category=ConvergenceWarning)
     with images.writer(arguments.output) as write, strict:
         flat = flatten(
@@ -35,6 +35,6 @@ def run(arguments: argparse.Namespace) -> int:
         if not arguments.certified:
             flat = flat - flat.min()  # stretched to the full range, as in the paper's figures
         scaled = (255 * flat / flat.max().clamp(min=1e-30)).round()
-        write(Page(scaled.movedim(0, -1).cpu().numpy().astype(np.uint8), "grey"))
+        write(Frame(scaled.movedim(0, -1).cpu().numpy().astype(np.uint8), "grey"))
     print(f"wrote {arguments.output}")
     return 0

@@ -4,8 +4,9 @@ import argparse
 import importlib.util
 import sys
 
-from torchbh.cli import common, solve
+from torchbh.cli import solve
 from torchbh.files.problems import write_recovery
+from torchbh.plumbing.atomic import check_output
 from torchbh.priors import Dense, Sparse
 from torchbh.recovery.entry import recover
 
@@ -17,7 +18,7 @@ def run(arguments: argparse.Namespace) -> int:
         from torchbh.files import plots
 
         plots.check_name(arguments.plot)
-        common.check_output(arguments.plot, arguments.problem, overwrite=arguments.overwrite)
+        check_output(arguments.plot, arguments.problem, overwrite=arguments.overwrite)
     stored = solve.problem_of(arguments)
     given = stored.arguments
     if "P" in given:

@@ -8,10 +8,11 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from torchbh.cli import common
 from torchbh.exact.solver import solve
 from torchbh.files.problems import SUFFIXES, StoredProblem, read_problem, write_result
 from torchbh.plumbing import checks
+from torchbh.plumbing.atomic import check_output
+from torchbh.plumbing.devices import named_device
 from torchbh.solution import ConvergenceWarning
 
 
@@ -33,8 +34,8 @@ def problem_of(arguments: argparse.Namespace) -> StoredProblem:
     """On the chosen device, once the output is known to be free."""
     if arguments.output.suffix.lower() not in SUFFIXES:
         raise ValueError(f"{arguments.output} must end in .npz or .mat")
-    common.check_output(arguments.output, arguments.problem, overwrite=arguments.overwrite)
-    device = common.device(arguments.device)
+    check_output(arguments.output, arguments.problem, overwrite=arguments.overwrite)
+    device = named_device(arguments.device)
     stored = read_problem(arguments.problem)
     for note in stored.notes:
         print(f"torchbh: {arguments.problem}: {note}", file=sys.stderr)

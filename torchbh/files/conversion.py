@@ -5,48 +5,50 @@ import dataclasses
 import numpy as np
 
 from torchbh.files import exif
-from torchbh.files.page import Page, upright
+from torchbh.files.frame import Frame, upright
 from torchbh.files.registry import FORMATS
 
 _METADATA = {"icc": "the ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "the resolution"}
 
 
-def convert(page: Page, name: str) -> Page:
+def convert(frame: Frame, name: str) -> Frame:
     """A page that looks the same, in terms that the writer of that format knows."""
-    page.lose(*page.particular)
-    page = dataclasses.replace(page, format=name, native=None, particular=[])
+    frame.lose(*frame.particular)
+    frame = dataclasses.replace(frame, format=name, native=None, particular=[])
     holds = FORMATS[name].holds
-    page.lose(*(text for key, text in _METADATA.items() if getattr(page, key) and key not in holds))
-    if "exif" not in holds and page.orientation != 1:
-        page.pixels, page.orientation = upright(page.pixels, page.orientation), 1
-        page.notes.append("the pixels are turned upright, as this format holds no orientation")
-    if page.exif is None and page.orientation != 1:
-        page.exif = exif.of_orientation(page.orientation)
+    frame.lose(
+        *(text for key, text in _METADATA.items() if getattr(frame, key) and key not in holds)
+    )
+    if "exif" not in holds and frame.orientation != 1:
+        frame.pixels, frame.orientation = upright(frame.pixels, frame.orientation), 1
+        frame.notes.append("the pixels are turned upright, as this format holds no orientation")
+    if frame.exif is None and frame.orientation != 1:
+        frame.exif = exif.of_orientation(frame.orientation)
 
-    if (page.slope, page.intercept) != (1, 0):
-        page.pixels, page.slope, page.intercept = page.light(), 1.0, 0.0
-        page.notes.append("the values are scaled as the header says, to floating point")
+    if (frame.slope, frame.intercept) != (1, 0):
+        frame.pixels, frame.slope, frame.intercept = frame.light(), 1.0, 0.0
+        frame.notes.append("the values are scaled as the header says, to floating point")
     if name != "png":
-        page = page.without_key()
-    if page.model == "inverted" and name != "tiff":
-        page.pixels, page.model = _with_colours(page, page.light()), "grey"
-        page.premultiplied = False
-    if page.premultiplied and name != "tiff":
-        page.pixels, page.premultiplied = _with_colours(page, page.light()), False
-    if page.pixels.dtype == bool and name in ("jpeg", "webp"):
-        page.pixels = page.pixels * np.uint8(255)
-    if page.full_scale and name not in ("pnm", "npy"):
-        greatest = np.iinfo(page.pixels.dtype).max
-        page.notes.append(f"values are stretched from 0..{page.full_scale} to 0..{greatest}")
-        stretched = page.pixels * np.float32(greatest / page.full_scale)
-        page.pixels = stretched.round().clip(0, greatest).astype(page.pixels.dtype)
-        page.full_scale = page.ceiling = None
-    return page
+        frame = frame.without_key()
+    if frame.model == "inverted" and name != "tiff":
+        frame.pixels, frame.model = _with_colours(frame, frame.light()), "grey"
+        frame.premultiplied = False
+    if frame.premultiplied and name != "tiff":
+        frame.pixels, frame.premultiplied = _with_colours(frame, frame.light()), False
+    if frame.pixels.dtype == bool and name in ("jpeg", "webp"):
+        frame.pixels = frame.pixels * np.uint8(255)
+    if frame.full_scale and name not in ("pnm", "npy"):
+        greatest = np.iinfo(frame.pixels.dtype).max
+        frame.notes.append(f"values are stretched from 0..{frame.full_scale} to 0..{greatest}")
+        stretched = frame.pixels * np.float32(greatest / frame.full_scale)
+        frame.pixels = stretched.round().clip(0, greatest).astype(frame.pixels.dtype)
+        frame.full_scale = frame.ceiling = None
+    return frame
 
 
-def _with_colours(page: Page, colours: np.ndarray) -> np.ndarray:
-    pixels = page.pixels.copy()
+def _with_colours(frame: Frame, colours: np.ndarray) -> np.ndarray:
+    pixels = frame.pixels.copy()
     if pixels.dtype.kind != "f":
-        colours = colours.round().clip(page.limits[0], page.white)
-    pixels[..., : page.colours] = colours
+        colours = colours.round().clip(frame.limits[0], frame.white)
+    pixels[..., : frame.colours] = colours
     return pixels

@@ -10,7 +10,7 @@ from torchbh.files.formats.tiff.directory import (
     Order,
     Source,
 )
-from torchbh.files.page import Refusal
+from torchbh.files.frame import Refusal
 
 
 def parse(block: bytes) -> tuple[Directory, Layout] | None:

@@ -25,7 +25,7 @@ from torchbh.files.formats.tiff.directory import (
     Directory,
     Source,
 )
-from torchbh.files.page import Array, Page
+from torchbh.files.frame import Array, Frame
 from torchbh.plumbing.atomic import replacing
 
 VERSION = 2
@@ -64,13 +64,13 @@ def read(path: Path, max_pixels: float = images.MAX_PIXELS) -> tuple[Array, Arra
 
     Only `--save-field` makes several pages. A blank frame is not a field: see `is_blank`.
     """
-    pages = list(images.pictures(path, max_pixels))
-    if len({page.pixels.shape for page in pages}) > 1:
+    frames = list(images.pictures(path, max_pixels))
+    if len({frame.pixels.shape for frame in frames}) > 1:
         raise ValueError(f"{path} holds fields of different sizes")
-    planes = np.array([np.moveaxis(page.light(), -1, 0) for page in pages], np.float32)
-    if _kind(path, pages[0]) != b"field":
+    planes = np.array([np.moveaxis(frame.light(), -1, 0) for frame in frames], np.float32)
+    if _kind(path, frames[0]) != b"field":
         return planes, None
-    if len(planes) != 2 * pages[0].place.channels:
+    if len(planes) != 2 * frames[0].place.channels:
         raise ValueError(
             f"{path} is damaged: it must hold a field and a dark frame for each channel"
         )
@@ -91,21 +91,21 @@ def about(path: Path) -> dict[str, Any]:
 def is_marked(path: Path) -> bool:
     """Whether it says that it is a field."""
     try:
-        page = images.first_page(path)
+        frame = images.first_frame(path)
     except ValueError:
         return False
-    return _kind(path, page) is not None
+    return _kind(path, frame) is not None
 
 
 def is_blank(path: Path, max_pixels: float = images.MAX_PIXELS) -> bool:
     """Whether it is a picture of the light, at the camera's scale, rather than a field."""
-    page = images.first_page(path, max_pixels)
-    if _kind(path, page):
+    frame = images.first_frame(path, max_pixels)
+    if _kind(path, frame):
         return False
-    if page.pixels.dtype.kind != "f":
+    if frame.pixels.dtype.kind != "f":
         return True
     # An unmarked field keeps a picture's mean brightness, so it lies on both sides of 1.
-    values = page.pixels[np.isfinite(page.pixels) & (page.pixels > 0)]
+    values = frame.pixels[np.isfinite(frame.pixels) & (frame.pixels > 0)]
     near = values.size > 0 and 0.1 < np.median(values) < 4
     return not (near and values.min() <= 1.001 and values.max() >= 0.999)
 
@@ -117,32 +117,32 @@ def mean_frame(path: Path, max_pixels: float, channels: int) -> Array:
     """
     sums: dict[int, tuple[Array, int]] = {}
     levels = []
-    for number, page in enumerate(images.pictures(path, max_pixels)):
-        unnamed = channels > 1 and page.place.channels == page.lights == 1
-        computed = page.pixels.dtype.kind == "f"
-        if unnamed and computed and page.count - page.asides == channels:
-            page.place = page.place._replace(channel=number)
-        elif unnamed and (computed or page.count - page.asides == channels):
+    for number, frame in enumerate(images.pictures(path, max_pixels)):
+        unnamed = channels > 1 and frame.place.channels == frame.lights == 1
+        computed = frame.pixels.dtype.kind == "f"
+        if unnamed and computed and frame.count - frame.asides == channels:
+            frame.place = frame.place._replace(channel=number)
+        elif unnamed and (computed or frame.count - frame.asides == channels):
             levels.append(
                 [
                     np.median(v)
-                    for row in np.array_split(page.light(), 2)
+                    for row in np.array_split(frame.light(), 2)
                     for v in np.array_split(row, 2, 1)
                 ]
             )
-        light = np.moveaxis(page.light(), -1, 0).astype(np.float64)
+        light = np.moveaxis(frame.light(), -1, 0).astype(np.float64)
         if any(total.shape != light.shape for total, _ in sums.values()):
             raise ValueError(f"{path} has pages of different sizes")
-        total, count = sums.get(page.place.channel, (np.zeros_like(light), 0))
-        sums[page.place.channel] = total + light, count + 1
+        total, count = sums.get(frame.place.channel, (np.zeros_like(light), 0))
+        sums[frame.place.channel] = total + light, count + 1
     if levels and (np.ptp(levels, axis=0) > 0.05 * np.abs(levels).mean() + (not computed)).any():
         raise ValueError(
             f"the {len(levels)} pages of {path} differ, and it does not say whether they are "
             f"frames to average or stand for the {channels} channels; save one page of floating "
             "point for each channel, or an ImageJ hyperstack with a channel axis"
         )
-    frame = np.concatenate([total / count for _, (total, count) in sorted(sums.items())])
-    return frame.astype(np.float32)
+    means = np.concatenate([total / count for _, (total, count) in sorted(sums.items())])
+    return means.astype(np.float32)
 
 
 def from_blank(blank: Array, path: Path) -> Array:
@@ -160,8 +160,8 @@ def revived(field: Array) -> tuple[Array, int]:
     return np.where(lit, field, 1), int((~lit).sum())
 
 
-def _kind(path: Path, page: Page) -> bytes | None:
-    found = page.format == "tiff" and _MARK.search(page.native.directory.bytes(DESCRIPTION))
+def _kind(path: Path, frame: Frame) -> bytes | None:
+    found = frame.format == "tiff" and _MARK.search(frame.native.directory.bytes(DESCRIPTION))
     if found and int(found[2]) > VERSION:
         raise ValueError(
             f"{path} has field format version {int(found[2])}, and this torchbh reads up to "

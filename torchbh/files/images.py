@@ -10,7 +10,7 @@ from pathlib import Path
 from torchbh.files import foreign
 from torchbh.files.conversion import convert
 from torchbh.files.formats import nifti, npy
-from torchbh.files.page import Array, Page, Refusal, upright
+from torchbh.files.frame import Array, Frame, Refusal, upright
 from torchbh.files.registry import FORMATS, START
 from torchbh.plumbing.atomic import replacing
 
@@ -35,6 +35,10 @@ def walk(folder: Path, *, skip: Path | None = None) -> Iterator[Path]:
             folders.remove(store)
             names.append(store)
         yield from (Path(root, name) for name in sorted(names) if not name.startswith("."))
+
+
+def is_folder(path: Path) -> bool:
+    return path.is_dir() and not foreign.is_store(path)
 
 
 def find_images(folder: Path) -> list[Path]:
@@ -75,14 +79,14 @@ def format_of(path: Path) -> str:
     raise Refusal(f"not a {NAMES} file" if start else "the file is empty")
 
 
-def read_pages(path: Path, max_pixels: float = MAX_PIXELS) -> Generator[Page, None, None]:
+def read_frames(path: Path, max_pixels: float = MAX_PIXELS) -> Generator[Frame, None, None]:
     """One page at a time. A page with too many pixels is refused before it is decoded."""
     name = format_of(path)
     with path.open("rb") as file:
         try:
-            for page in FORMATS[name].read(file, max_pixels):
-                page.format = name
-                yield page
+            for frame in FORMATS[name].read(file, max_pixels):
+                frame.format = name
+                yield frame
         except (MemoryError, Refusal):
             raise
         except Exception as error:  # decoders report damage with many unrelated types
@@ -100,25 +104,25 @@ def naming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from error
 
 
-def pictures(path: Path, max_pixels: float = MAX_PIXELS) -> Iterator[Page]:
+def pictures(path: Path, max_pixels: float = MAX_PIXELS) -> Iterator[Frame]:
     """The pages without a TIFF's masks and reduced copies. A refusal names the file."""
     with naming(path):
-        yield from (page for page in read_pages(path, max_pixels) if page.pixels.size)
+        yield from (frame for frame in read_frames(path, max_pixels) if frame.pixels.size)
 
 
-def first_page(path: Path, max_pixels: float = MAX_PIXELS) -> Page:
-    with naming(path), contextlib.closing(read_pages(path, max_pixels)) as pages:
-        return next(pages)
+def first_frame(path: Path, max_pixels: float = MAX_PIXELS) -> Frame:
+    with naming(path), contextlib.closing(read_frames(path, max_pixels)) as frames:
+        return next(frames)
 
 
 def read_grey(path: Path, max_pixels: float = MAX_PIXELS) -> Array:
     """The brightness of the first page, upright, as float32. Transparent pixels are black."""
-    page = first_page(path, max_pixels)
-    return upright(page.grey(), page.orientation)
+    frame = first_frame(path, max_pixels)
+    return upright(frame.grey(), frame.orientation)
 
 
 @contextlib.contextmanager
-def writer(path: Path, name: str | None = None) -> Iterator[Callable[[Page], None]]:
+def writer(path: Path, name: str | None = None) -> Iterator[Callable[[Frame], None]]:
     """A function that adds pages to `path`. The file appears only once the block has succeeded.
 
     The format is `name`, or else what the suffix says.
@@ -128,12 +132,12 @@ def writer(path: Path, name: str | None = None) -> Iterator[Callable[[Page], Non
         raise ValueError(f"{path} must end in {ENDINGS}")
     with replacing(path) as file, opened(file, path.name) as write:
 
-        def add(page: Page) -> None:
-            if page.format == target:
-                write(page)
-            elif page.pixels.size:
-                write(convert(page, target))
+        def add(frame: Frame) -> None:
+            if frame.format == target:
+                write(frame)
+            elif frame.pixels.size:
+                write(convert(frame, target))
             else:  # a TIFF's mask or reduced copy
-                page.lose(*page.particular)
+                frame.lose(*frame.particular)
 
         yield add

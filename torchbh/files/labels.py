@@ -8,30 +8,30 @@ from pathlib import Path
 import numpy as np
 
 from torchbh.files import images
-from torchbh.files.page import Array, Page
+from torchbh.files.frame import Array, Frame
 
 _HINT = re.compile(r"(?<![a-z])(d?seg|aseg|aparc|segmentation|labels?|masks?|atlas|rois?)(?![a-z])")
 _NIFTI_INTENTS = (1002, 1003)  # label, and NeuroNames
 _FLAT = 0.7  # of the pixels in regions, the least share that equal their neighbour
 
 
-def read(path: Path, max_pixels: float) -> tuple[bool, Iterator[Page]]:
+def read(path: Path, max_pixels: float) -> tuple[bool, Iterator[Frame]]:
     """Whether the file is one, and its pages. Few pictures need reading twice to tell."""
-    pages = images.read_pages(path, max_pixels)
-    first = [next(pages)]
+    frames = images.read_frames(path, max_pixels)
+    first = [next(frames)]
     declared = (
         first[0].format == "nifti" and first[0].native.header["intent_code"] in _NIFTI_INTENTS
     )
     found = declared or (_may_be(first[0]) and _is_one(path, max_pixels))
-    return bool(found), itertools.chain((first.pop() for _ in range(1)), pages)
+    return bool(found), itertools.chain((first.pop() for _ in range(1)), frames)
 
 
-def _may_be(page: Page) -> bool:
+def _may_be(frame: Frame) -> bool:
     """Grey whole numbers that seldom change from one pixel to the next. A JPEG keeps no labels."""
-    if page.passive or page.format == "jpeg" or page.pixels.shape[1] < 2:
+    if frame.passive or frame.format == "jpeg" or frame.pixels.shape[1] < 2:
         return False
-    rows = page.pixels[:: max(1, len(page.pixels) // 64), :, : page.colours]
-    grey = (rows == rows[..., :1]).all() or page.palette is not None
+    rows = frame.pixels[:: max(1, len(frame.pixels) // 64), :, : frame.colours]
+    grey = (rows == rows[..., :1]).all() or frame.palette is not None
     return bool(
         grey and (rows == np.round(rows)).all() and (rows[:, 1:] == rows[:, :-1]).mean() > _FLAT
     )
@@ -41,10 +41,12 @@ def _is_one(path: Path, max_pixels: float) -> bool:
     values: set[float] = set()
     inside = same = ones = 0
     hinted = _HINT.search(path.name.lower()) is not None
-    for page in images.read_pages(path, max_pixels):
-        if page.pixels.size and not _may_be(page):
+    for frame in images.read_frames(path, max_pixels):
+        if frame.pixels.size and not _may_be(frame):
             return False
-        for rows in np.array_split(page.pixels[..., : page.colours], 1 + page.pixels.size // 2**22):
+        for rows in np.array_split(
+            frame.pixels[..., : frame.colours], 1 + frame.pixels.size // 2**22
+        ):
             left, right = _numbers(rows[:, :-1]), _numbers(rows[:, 1:])
             values.update(np.unique(left[left != right]), np.unique(right[left != right]))
             both = (left != 0) & (right != 0)

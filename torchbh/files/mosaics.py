@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from torchbh.files import reduction
-from torchbh.files.correction import Light
-from torchbh.files.page import Array, Page, Refusal
+from torchbh.files.estimation import Light
+from torchbh.files.frame import Array, Frame, Refusal
 from torchbh.vision import mosaic
 from torchbh.vision.image import ShadingCorrection
 from torchbh.vision.survey import Survey, check_counted
@@ -16,23 +16,27 @@ _MOST_TILES = 64  # along a side, for a note. A finer grid is a screen's, a weav
 
 
 @torch.inference_mode()
-def grid_of(page: Page, dark: Array | float, pitch: mosaic.Pitch | None) -> mosaic.Grid:
+def grid_of(frame: Frame, dark: Array | float, pitch: mosaic.Pitch | None) -> mosaic.Grid:
     """As the page is stored. `pitch` is as it is shown."""
-    if pitch is not None and page.orientation >= 5:
+    if pitch is not None and frame.orientation >= 5:
         pitch = pitch[::-1]
     try:
-        return mosaic.checked_grid(*_lines(page, dark), pitch)
+        return mosaic.checked_grid(*_lines(frame, dark), pitch)
     except ValueError as error:
         raise Refusal(str(error)) from error
 
 
 @torch.inference_mode()
 def estimate(
-    layer: ShadingCorrection, page: Page, mask: Array | None, dark: Array | float, grid: mosaic.Grid
+    layer: ShadingCorrection,
+    frame: Frame,
+    mask: Array | None,
+    dark: Array | float,
+    grid: mosaic.Grid,
 ) -> Light:
-    survey, stored = Survey(layer), None if mask is None else reduction.stored_mask(page, mask)
-    for rows, columns, padding in grid.tiles(*page.pixels.shape[:2]):
-        tile = dataclasses.replace(page, pixels=page.pixels[rows, columns], orientation=1)
+    survey, stored = Survey(layer), None if mask is None else reduction.stored_mask(frame, mask)
+    for rows, columns, padding in grid.tiles(*frame.pixels.shape[:2]):
+        tile = dataclasses.replace(frame, pixels=frame.pixels[rows, columns], orientation=1)
         own_mask = None if stored is None else stored[rows, columns]
         own_dark = dark[rows, columns] if isinstance(dark, np.ndarray) else dark
         view = reduction.view(tile, own_mask, own_dark, per_channel=True, side=layer.side)
@@ -42,23 +46,23 @@ def estimate(
 
 
 @torch.inference_mode()
-def striking_pitch(page: Page, dark: Array | float) -> mosaic.Pitch | None:
+def striking_pitch(frame: Frame, dark: Array | float) -> mosaic.Pitch | None:
     """That of a grid that spoils the page, as it is shown."""
-    rows, columns = _lines(page, dark, thinning=4)
-    grid, size = mosaic.find_grid(rows, columns, most=_MOST_TILES), page.pixels.shape[:2]
+    rows, columns = _lines(frame, dark, thinning=4)
+    grid, size = mosaic.find_grid(rows, columns, most=_MOST_TILES), frame.pixels.shape[:2]
     if grid is None:
         return None
-    brightness = reduction.view(page, None, dark, per_channel=False, side=1024).brightness[0]
+    brightness = reduction.view(frame, None, dark, per_channel=False, side=1024).brightness[0]
     if not mosaic.is_striking(grid, brightness, *size):
         return None
-    return grid.pitch[::-1] if page.orientation >= 5 else grid.pitch
+    return grid.pitch[::-1] if frame.orientation >= 5 else grid.pitch
 
 
-def _lines(page: Page, dark: Array | float, thinning: int = 1) -> tuple[Array, Array]:
+def _lines(frame: Frame, dark: Array | float, thinning: int = 1) -> tuple[Array, Array]:
     """Only large pages are thinned further."""
-    down, across = (v * (thinning if v > 2 else 1) for v in mosaic.strides(*page.pixels.shape[:2]))
+    down, across = (v * (thinning if v > 2 else 1) for v in mosaic.strides(*frame.pixels.shape[:2]))
     rows, columns = (
-        np.einsum("hwc->hw", dataclasses.replace(page, pixels=part).light().astype("f"))
-        for part in (page.pixels[::down], page.pixels[:, ::across])
+        np.einsum("hwc->hw", dataclasses.replace(frame, pixels=part).light().astype("f"))
+        for part in (frame.pixels[::down], frame.pixels[:, ::across])
     )
-    return rows / page.lights - np.mean(dark), columns / page.lights - np.mean(dark)
+    return rows / frame.lights - np.mean(dark), columns / frame.lights - np.mean(dark)

@@ -3,7 +3,7 @@
 import numpy as np
 from PIL import Image
 
-from torchbh.files.page import Array
+from torchbh.files.frame import Array
 
 
 def is_ramp(palette: Array) -> bool:

@@ -3,12 +3,12 @@
 import numpy as np
 from PIL import Image
 
-from torchbh.files.page import Array, Page, upright
+from torchbh.files.frame import Array, Frame, upright
 
 _LONGEST_SIDE = 900
 
 
-def side_by_side(before: Page, field: Array, after: Page) -> Page:
+def side_by_side(before: Frame, field: Array, after: Frame) -> Frame:
     """Input, field and result, upright. The outer two share a scale; the field's peak is white."""
     panels = [_shrink(v, before.orientation) for v in (before.light(), field, after.light())]
     black, white = 0.0, before.white
@@ -17,15 +17,15 @@ def side_by_side(before: Page, field: Array, after: Page) -> Page:
     left, right = ((panels[i] - black) / max(white - black, 1e-30) for i in (0, 2))
     gap = np.ones((len(left), 6, 3))
     picture = np.hstack([left, gap, panels[1] / panels[1].max(), gap, right])
-    return Page((picture.clip(0, 1) * 255).round().astype(np.uint8), "rgb")
+    return Frame((picture.clip(0, 1) * 255).round().astype(np.uint8), "rgb")
 
 
-def fields(field: Array) -> Page:
+def fields(field: Array) -> Frame:
     """The channels of (C, H, W) in a row. The peak of each is white."""
     panels = [_shrink(plane[..., None], 1) for plane in field]
     gap = np.ones((len(panels[0]), 6, 3))
     picture = np.hstack([part for panel in panels for part in (gap, panel / panel.max())][1:])
-    return Page((picture * 255).round().astype(np.uint8), "rgb")
+    return Frame((picture * 255).round().astype(np.uint8), "rgb")
 
 
 def _shrink(values: Array, orientation: int) -> Array:

@@ -6,9 +6,9 @@ from typing import BinaryIO, NamedTuple
 
 from torchbh.files.formats import bmp, heif, jpeg, nifti, npy, png, pnm, webp
 from torchbh.files.formats.tiff import reading, writing
-from torchbh.files.page import Page, Refusal
+from torchbh.files.frame import Frame, Refusal
 
-Add = Callable[[Page], None]
+Add = Callable[[Frame], None]
 Writer = Callable[[BinaryIO, str], contextlib.AbstractContextManager[Add]]  # given a file's name
 START = 64  # bytes of a file, in which a signature must lie
 METADATA = ("icc", "exif", "xmp", "dpi")
@@ -17,20 +17,20 @@ METADATA = ("icc", "exif", "xmp", "dpi")
 class Format(NamedTuple):
     suffixes: tuple[str, ...]
     signature: bytes | None  # a regular expression for its first bytes; NIfTI's lie deeper
-    read: Callable[[BinaryIO, float], Iterator[Page]]  # given the most pixels
+    read: Callable[[BinaryIO, float], Iterator[Frame]]  # given the most pixels
     writer: Writer | None  # None if its results are JPEG
     holds: tuple[str, ...] = METADATA
 
 
-def single(label: str, write: Callable[[BinaryIO, Page], None]) -> Writer:
+def single(label: str, write: Callable[[BinaryIO, Frame], None]) -> Writer:
     """The writer of a format that holds one page."""
 
     @contextlib.contextmanager
     def writer(file: BinaryIO, _: str) -> Iterator[Add]:
-        def add(page: Page) -> None:
+        def add(frame: Frame) -> None:
             if file.tell():
                 raise Refusal(f"{label} holds one page only; write a TIFF")
-            write(file, page)
+            write(file, frame)
 
         yield add
 

@@ -1,4 +1,4 @@
-"""Writes that leave the whole file or none of it."""
+"""Writes that leave the whole file or none of it, and replace none unasked."""
 
 import contextlib
 import hashlib
@@ -6,6 +6,15 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+
+def check_output(output: Path, source: Path | None, *, overwrite: bool) -> None:
+    if output.is_dir():
+        raise ValueError(f"{output} is a folder; give the name of a file")
+    if output.exists() and source is not None and output.samefile(source):
+        raise ValueError(f"{output} is the input, which is never overwritten")
+    if output.exists() and not overwrite:
+        raise ValueError(f"{output} exists; add --overwrite to replace it")
 
 
 @contextlib.contextmanager

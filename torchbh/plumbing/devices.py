@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -10,9 +11,22 @@ import psutil
 import torch
 from torch import Tensor, nn
 
+from torchbh.plumbing.errors import describe
+
 HOST_CHUNK = 2**29  # bytes
 LITTLE = 2**24  # bytes, for which asking the system takes longer than the work
 Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def named_device(name: str) -> torch.device:
+    """The named device, once it is known to work. Under torchrun, "cuda" is the rank's own GPU."""
+    try:
+        if name == "cuda" and torch.cuda.device_count():
+            name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
+        torch.zeros(1, device=name).cpu()
+    except (AssertionError, ImportError, RuntimeError) as error:
+        raise ValueError(f"--device {name} is not available: {describe(error)[:120]}") from error
+    return torch.device(name)
 
 
 def has_float64(device: torch.device) -> bool:

@@ -5,7 +5,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from torchbh.files.page import Page, check_size
+from torchbh.files.frame import Frame, check_size
 
 SIGNATURE = rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)"
 _SRGB_PRIMARIES = (1, 2)  # in ITU-T H.273; the second is "unspecified"
@@ -13,27 +13,27 @@ _HDR_CURVES = (16, 18)  # likewise: PQ and HLG
 _EXTRAS = {"depth_images": "the depth map", "aux": "auxiliary pictures, such as an HDR gain map"}
 
 
-def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
+def read(file: BinaryIO, max_pixels: float) -> Iterator[Frame]:
     import pillow_heif
 
     picture = pillow_heif.open_heif(file)
     check_size(picture.size[1], picture.size[0], 1, max_pixels)
     pixels, info = np.atleast_3d(np.array(picture)), picture.info
     alpha = pixels.shape[-1] in (2, 4)
-    page = Page(pixels, "rgb" if pixels.shape[-1] > 2 else "grey", extras=int(alpha), alpha=alpha)
-    page.premultiplied = picture.premultiplied_alpha
+    frame = Frame(pixels, "rgb" if pixels.shape[-1] > 2 else "grey", extras=int(alpha), alpha=alpha)
+    frame.premultiplied = picture.premultiplied_alpha
 
     pillow_heif.set_orientation(info)  # the decoder has turned the pixels upright
-    page.exif = (info.get("exif") or b"").removeprefix(b"Exif\0\0") or None
-    page.icc, page.xmp = info.get("icc_profile") or None, info.get("xmp") or None
+    frame.exif = (info.get("exif") or b"").removeprefix(b"Exif\0\0") or None
+    frame.icc, frame.xmp = info.get("icc_profile") or None, info.get("xmp") or None
 
-    colours = {} if page.icc else info.get("nclx_profile") or {}
+    colours = {} if frame.icc else info.get("nclx_profile") or {}
     wide = colours.get("color_primaries", 1) not in _SRGB_PRIMARIES
     if wide or colours.get("transfer_characteristics") in _HDR_CURVES:
-        page.lose("its colour space, which is not sRGB and has no ICC profile")
-    page.lose(*(name for key, name in _EXTRAS.items() if info.get(key)))
+        frame.lose("its colour space, which is not sRGB and has no ICC profile")
+    frame.lose(*(name for key, name in _EXTRAS.items() if info.get(key)))
     if len(picture) > 1:
-        page.lose(f"{len(picture) - 1} further picture(s)")
+        frame.lose(f"{len(picture) - 1} further picture(s)")
     if info["bit_depth"] > 8:
-        page.notes.append(f"its {info['bit_depth']} bits are read as 8")
-    yield page
+        frame.notes.append(f"its {info['bit_depth']} bits are read as 8")
+    yield frame

@@ -15,7 +15,7 @@ import numpy as np
 from PIL import JpegImagePlugin
 
 from torchbh.files import exif, pillow
-from torchbh.files.page import Array, Page, Refusal, check_size
+from torchbh.files.frame import Array, Frame, Refusal, check_size
 
 QUALITY = 95
 _COARSEST_STEP = 12  # of the quantisation tables at that quality
@@ -49,53 +49,53 @@ class Native(NamedTuple):
     metadata: list[Segment]
     trailer: bytes = b""
     trailer_start: int = 0  # as the index of further pictures counts it
-    frame: int = 0xC0
+    process: int = 0xC0
     subsampling: str = "444"
     fine: bool = False
 
 
-def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
-    yield _page(file.read(), max_pixels)  # the file's bytes are freed before the page is used
+def read(file: BinaryIO, max_pixels: float) -> Iterator[Frame]:
+    yield _frame(file.read(), max_pixels)  # the file's bytes are freed before the page is used
 
 
-def _page(data: bytes, max_pixels: float) -> Page:
+def _frame(data: bytes, max_pixels: float) -> Frame:
     segments, end = _split(data)
-    frame = next((s for s in segments if s.marker in _FRAMES), None)
-    if frame is None or not any(s.scan for s in segments):
+    header = next((s for s in segments if s.marker in _FRAMES), None)
+    if header is None or not any(s.scan for s in segments):
         raise Refusal("it holds no picture")
-    bits, height, width, channels = struct.unpack_from(">BHHB", frame.body)
+    bits, height, width, channels = struct.unpack_from(">BHHB", header.body)
     check_size(height, width, 1, max_pixels)
     if channels not in (1, 3, 4):
         raise Refusal(f"a JPEG with {channels} channels is not supported")
     coded = [s for s in segments if not s.is_metadata or s.body.startswith(_JFIF)]
     pixels = _decode(coded, channels)
-    if _scan_is_short(coded, frame, pixels):
+    if _scan_is_short(coded, header, pixels):
         raise Refusal("part of its pixel data is missing")
 
-    page = Page(pixels, "grey" if channels == 1 else "rgb" if channels == 3 else "cmyk")
-    page.full_scale = None if bits in (8, 16) else 2**bits - 1
+    frame = Frame(pixels, "grey" if channels == 1 else "rgb" if channels == 3 else "cmyk")
+    frame.full_scale = None if bits in (8, 16) else 2**bits - 1
     metadata = [s for s in segments if s.is_metadata]
-    _understand(metadata, page)
-    if frame.marker == _PROGRESSIVE and not _all_scans(segments, channels):
-        page.notes.append("some of its progressive scans are missing")
+    _understand(metadata, frame)
+    if header.marker == _PROGRESSIVE and not _all_scans(segments, channels):
+        frame.notes.append("some of its progressive scans are missing")
     if channels < 4 and any(s.marker == 0xEE and not s.is_metadata for s in segments):
-        page.lose("Adobe's segment, which describes the old coding of the colours")
+        frame.lose("Adobe's segment, which describes the old coding of the colours")
     if data[end:].strip(b"\0\xff"):
-        page.particular.append("the data after the picture, such as a video")
+        frame.particular.append("the data after the picture, such as a video")
     index = next((s for s in metadata if s.body.startswith(_INDEX)), None)
     if index is not None and end < len(data):
-        page.notes.append("further embedded pictures are not corrected")
+        frame.notes.append("further embedded pictures are not corrected")
 
-    (across, down), *chroma = (divmod(v, 16) for v in frame.body[7 : 6 + 3 * channels : 3])
+    (across, down), *chroma = (divmod(v, 16) for v in header.body[7 : 6 + 3 * channels : 3])
     ratios = {(across / a, down / d) for a, d in chroma} or {(1, 1)}
     subsampling = _SUBSAMPLING.get(ratios.pop()) if len(ratios) == 1 else None  # type: ignore[arg-type]
     if subsampling is None:
-        page.lose("an unusual subsampling of the colours")
+        frame.lose("an unusual subsampling of the colours")
     steps = [max(s.body[1:]) for s in segments if s.marker == _TABLES]
     start = 0 if index is None else end - data.find(index.body) - len(_INDEX)
     fine = max(steps, default=0) < _COARSEST_STEP
-    page.native = Native(metadata, data[end:], start, frame.marker, subsampling or "444", fine)
-    return page
+    frame.native = Native(metadata, data[end:], start, header.marker, subsampling or "444", fine)
+    return frame
 
 
 def _split(data: bytes) -> tuple[list[Segment], int]:
@@ -121,10 +121,10 @@ def _decode(segments: list[Segment], channels: int) -> Array:
     return np.atleast_3d(imagecodecs.jpeg8_decode(data))
 
 
-def _scan_is_short(segments: list[Segment], frame: Segment, pixels: Array) -> bool:
+def _scan_is_short(segments: list[Segment], header: Segment, pixels: Array) -> bool:
     """Decoders fill in what is missing without a word. But they ignore bytes beyond a complete
     scan, so a picture that changes with such bytes was not complete."""
-    if frame.marker > _LOSSLESS:  # arithmetic coding may leave out its last bytes
+    if header.marker > _LOSSLESS:  # arithmetic coding may leave out its last bytes
         return False
     restarts = any(s.marker == _RESTARTS and any(s.body) for s in segments)
     scans = [s for s in segments if s.scan]
@@ -132,7 +132,7 @@ def _scan_is_short(segments: list[Segment], frame: Segment, pixels: Array) -> bo
         numbers = b"".join(re.findall(rb"\xff([\xd0-\xd7])", scan.scan))
         if numbers != bytes(0xD0 + i % 8 for i in range(len(numbers))):
             return True
-    if len(scans) == 1 and pixels.size > 2e6 and frame.marker == 0xC0 and pixels.shape[-1] < 4:
+    if len(scans) == 1 and pixels.size > 2e6 and header.marker == 0xC0 and pixels.shape[-1] < 4:
         # The filling is mid-grey. Without any, a large picture is spared its second decoding.
         probes = pixels[4::8, 4::8] if restarts else pixels[-1:, -1:]
         if not (probes == 128).all(-1).any():
@@ -154,34 +154,34 @@ def _all_scans(segments: list[Segment], channels: int) -> bool:
     return sum(body[0] * (body[-2] - body[-3] + 1) for body in last) >= 64 * channels
 
 
-def _understand(metadata: list[Segment], page: Page) -> None:
+def _understand(metadata: list[Segment], frame: Frame) -> None:
     profile = []
     for marker, body, _ in metadata:
         if body.startswith(_JFIF) and len(body) >= 12:
             unit, across, down = struct.unpack_from(">BHH", body, 7)
             if unit in (1, 2) and across and down:
-                page.dpi = across * 2.54 ** (unit - 1), down * 2.54 ** (unit - 1)
-        elif body.startswith(_EXIF) and page.exif is None:
-            page.exif = body.removeprefix(_EXIF)
-        elif body.startswith(_XMP) and page.xmp is None:
-            page.xmp = body.removeprefix(_XMP)
+                frame.dpi = across * 2.54 ** (unit - 1), down * 2.54 ** (unit - 1)
+        elif body.startswith(_EXIF) and frame.exif is None:
+            frame.exif = body.removeprefix(_EXIF)
+        elif body.startswith(_XMP) and frame.xmp is None:
+            frame.xmp = body.removeprefix(_XMP)
         elif body.startswith(_ICC):
             profile.append(body.removeprefix(_ICC))
         else:
             names = {_COMMENT: "the comment", 0xED: "IPTC (APP13)"}
-            page.particular.append(names.get(marker, f"the APP{marker - _APP0} segment"))
-    page.icc = b"".join(part[2:] for part in sorted(profile)) or None
-    page.orientation = exif.orientation(page.exif)
+            frame.particular.append(names.get(marker, f"the APP{marker - _APP0} segment"))
+    frame.icc = b"".join(part[2:] for part in sorted(profile)) or None
+    frame.orientation = exif.orientation(frame.exif)
 
 
-def write(file: BinaryIO, page: Page) -> None:
-    plain = (page.model, page.pixels.shape[-1]) in (("grey", 1), ("rgb", 3), ("cmyk", 4))
-    if not plain or (page.pixels.dtype != np.uint8 and page.native is None):
+def write(file: BinaryIO, frame: Frame) -> None:
+    plain = (frame.model, frame.pixels.shape[-1]) in (("grey", 1), ("rgb", 3), ("cmyk", 4))
+    if not plain or (frame.pixels.dtype != np.uint8 and frame.native is None):
         raise Refusal("JPEG holds only opaque 8-bit grey, RGB or CMYK; write a TIFF or PNG")
-    if max(page.pixels.shape) > 65500:
+    if max(frame.pixels.shape) > 65500:
         raise Refusal("JPEG holds no side over 65,500 pixels; write a TIFF or PNG")
-    native = page.native or Native(_spell_metadata(page))
-    data = _encode(page, native)
+    native = frame.native or Native(_spell_metadata(frame))
+    data = _encode(frame, native)
     # The encoder's own JFIF segment gives way to the input's.
     rest = memoryview(data)[4 + int.from_bytes(data[4:6]) if data[3] == _APP0 else 2 :]
     parts = [segment.spelled() for segment in native.metadata]
@@ -193,23 +193,23 @@ def write(file: BinaryIO, page: Page) -> None:
     file.writelines([b"\xff\xd8", *parts, rest, native.trailer])
 
 
-def _encode(page: Page, native: Native) -> bytes:
-    pixels, quality = np.ascontiguousarray(page.pixels), 100 if native.fine else QUALITY
-    bits, progressive = int(page.white).bit_length(), native.frame == _PROGRESSIVE
-    if native.frame == _LOSSLESS and page.model != "cmyk":
+def _encode(frame: Frame, native: Native) -> bytes:
+    pixels, quality = np.ascontiguousarray(frame.pixels), 100 if native.fine else QUALITY
+    bits, progressive = int(frame.white).bit_length(), native.process == _PROGRESSIVE
+    if native.process == _LOSSLESS and frame.model != "cmyk":
         return bytes(imagecodecs.jpeg8_encode(pixels, lossless=True, bitspersample=bits))
     common = native.subsampling in ("444", "422", "420")
-    if page.model == "cmyk" or (progressive and common and bits == 8):
+    if frame.model == "cmyk" or (progressive and common and bits == 8):
         subsampling = ":".join(native.subsampling if common else "444")
-        encoded, image = io.BytesIO(), pillow.to_image(page)
+        encoded, image = io.BytesIO(), pillow.to_image(frame)
         image = image.convert("RGB") if image.mode == "P" else image
         image.save(
             encoded, "JPEG", quality=quality, subsampling=subsampling, progressive=progressive
         )
         return encoded.getvalue()
     if progressive:
-        page.lose("the progressive order")
-    sampling = native.subsampling if page.model == "rgb" else None
+        frame.lose("the progressive order")
+    sampling = native.subsampling if frame.model == "rgb" else None
     return bytes(
         imagecodecs.jpeg8_encode(pixels, quality, subsampling=sampling, bitspersample=bits)
     )
@@ -226,20 +226,20 @@ def _moved_index(segment: Segment, size: int, shift: int) -> Segment:
     return segment._replace(body=segment.body.replace(old, entries.tobytes(), 1))
 
 
-def _spell_metadata(page: Page) -> list[Segment]:
-    density = [min(65535, max(1, round(v))) for v in page.dpi or (1, 1)]
-    jfif = _JFIF + struct.pack(">BBBHHH", 1, 1, bool(page.dpi), *density, 0)
-    segments = [] if page.model == "cmyk" and not page.dpi else [Segment(_APP0, jfif)]
-    for name, start, block in (("EXIF", _EXIF, page.exif), ("XMP", _XMP, page.xmp)):
+def _spell_metadata(frame: Frame) -> list[Segment]:
+    density = [min(65535, max(1, round(v))) for v in frame.dpi or (1, 1)]
+    jfif = _JFIF + struct.pack(">BBBHHH", 1, 1, bool(frame.dpi), *density, 0)
+    segments = [] if frame.model == "cmyk" and not frame.dpi else [Segment(_APP0, jfif)]
+    for name, start, block in (("EXIF", _EXIF, frame.exif), ("XMP", _XMP, frame.xmp)):
         if block and len(start + block) > _LONGEST:
-            page.lose(f"{name}, which is too long for a JPEG")
-            block = exif.of_orientation(page.orientation) if name == "EXIF" else None
+            frame.lose(f"{name}, which is too long for a JPEG")
+            block = exif.of_orientation(frame.orientation) if name == "EXIF" else None
         if block:
             segments.append(Segment(_APP1, start + block))
-    room, icc = _LONGEST - len(_ICC) - 2, page.icc or b""
+    room, icc = _LONGEST - len(_ICC) - 2, frame.icc or b""
     parts = [icc[start : start + room] for start in range(0, len(icc), room)]
     if len(parts) > 255:
-        page.lose("the ICC profile, which is too long for a JPEG")
+        frame.lose("the ICC profile, which is too long for a JPEG")
         return segments
     numbered = (bytes([number, len(parts)]) + part for number, part in enumerate(parts, 1))
     return segments + [Segment(_APP2, _ICC + part) for part in numbered]

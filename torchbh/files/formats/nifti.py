@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from torchbh.files.page import Array, Page, Place, Refusal, check_size
+from torchbh.files.frame import Array, Frame, Place, Refusal, check_size
 
 _GZIP = b"\x1f\x8b"
 _MOST_HEADER = 2**28
@@ -28,7 +28,7 @@ def recognises(file: BinaryIO) -> bool:
         return False
 
 
-def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
+def read(file: BinaryIO, max_pixels: float) -> Iterator[Frame]:
     import nibabel  # which is slow to load
 
     stream = _opened(file)
@@ -49,32 +49,32 @@ def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
     count, channels = math.prod(shape[2:]), math.prod(shape[4:])
     for number in range(count):
         voxels = np.frombuffer(_exactly(stream, height * width * dtype.itemsize), dtype)
-        page = Page(voxels.astype(dtype.newbyteorder("=")).reshape(height, width, 1), "grey")
-        page.slope, page.intercept, page.count = slope or 1.0, intercept or 0.0, count
-        page.place = Place(number // (depth * times), channels, number % depth)
-        page.native, page.particular = Native(header, start, depth), ["the NIfTI header"]
+        frame = Frame(voxels.astype(dtype.newbyteorder("=")).reshape(height, width, 1), "grey")
+        frame.slope, frame.intercept, frame.count = slope or 1.0, intercept or 0.0, count
+        frame.place = Place(number // (depth * times), channels, number % depth)
+        frame.native, frame.particular = Native(header, start, depth), ["the NIfTI header"]
         if number == count - 1 and stream.read(1):  # reading on also tests gzip's checksum
-            page.lose("the data after the volume")
-        yield page
+            frame.lose("the data after the volume")
+        yield frame
 
 
 @contextlib.contextmanager
-def writer(file: BinaryIO, name: str) -> Iterator[Callable[[Page], None]]:
+def writer(file: BinaryIO, name: str) -> Iterator[Callable[[Frame], None]]:
     packed = name.lower().endswith(".gz")
     with gzip.GzipFile("", "wb", 3, file, 0) if packed else contextlib.nullcontext(file) as stream:
 
-        def append(page: Page) -> None:
-            if page.native is None:
+        def append(frame: Frame) -> None:
+            if frame.native is None:
                 raise Refusal("only NIfTI is written as NIfTI, which needs its header")
-            header, start, _ = page.native
-            dtype = page.pixels.dtype.newbyteorder(header.endianness)
+            header, start, _ = frame.native
+            dtype = frame.pixels.dtype.newbyteorder(header.endianness)
             if not stream.tell():
                 header = header.copy()
                 header.set_data_dtype(dtype)
-                if (page.slope, page.intercept) == (1, 0) and header.get_slope_inter()[0]:
+                if (frame.slope, frame.intercept) == (1, 0) and header.get_slope_inter()[0]:
                     header.set_slope_inter(1, 0)
                 stream.write(header.binaryblock + start[header.sizeof_hdr :])
-            stream.write(page.pixels.astype(dtype, copy=False).tobytes())
+            stream.write(frame.pixels.astype(dtype, copy=False).tobytes())
 
         yield append
 

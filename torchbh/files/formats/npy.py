@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-from torchbh.files.page import Page, Place, Refusal, check_size
+from torchbh.files.frame import Frame, Place, Refusal, check_size
 
 
 def may_be_picture(path: Path) -> bool:
@@ -23,7 +23,7 @@ def may_be_picture(path: Path) -> bool:
     return dtype.kind in "buif" and len(shape) >= 2 and min(_axes(shape)[1][:2]) >= 8
 
 
-def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
+def read(file: BinaryIO, max_pixels: float) -> Iterator[Frame]:
     shape, fortran, dtype = _header(file)
     if dtype.kind not in "buif" or dtype.itemsize > 8 or len(shape) < 2 or 0 in shape:
         raise Refusal(f"an array of {dtype} with shape {shape} is not a picture")
@@ -36,7 +36,7 @@ def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
     array = np.memmap(file, dtype, "r", start, shape, "F" if fortran else "C")
     alpha = channels == 4 and dtype == np.uint8
     for index in np.ndindex(stack):
-        page = Page(
+        frame = Frame(
             np.array(np.atleast_3d(array[index]), dtype.newbyteorder("="), order="C"),
             "rgb" if channels == 3 or alpha else "grey",
             extras=int(alpha),
@@ -46,26 +46,26 @@ def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
             native=(shape, dtype.byteorder),
         )
         if len(stack) > 1:
-            page.place = Place(index[-1], stack[-1], index[-2])
+            frame.place = Place(index[-1], stack[-1], index[-2])
         elif stack:
-            page.place = Place(z=index[0])
-        page.lose(*["the data after the array"] * bool(spare))
-        yield page
+            frame.place = Place(z=index[0])
+        frame.lose(*["the data after the array"] * bool(spare))
+        yield frame
 
 
 @contextlib.contextmanager
-def writer(file: BinaryIO, name: str) -> Iterator[Callable[[Page], None]]:
+def writer(file: BinaryIO, name: str) -> Iterator[Callable[[Frame], None]]:
     count, form = 0, None
 
-    def append(page: Page) -> None:
+    def append(frame: Frame) -> None:
         nonlocal count, form
-        pixels = page.pixels[..., 0] if page.pixels.shape[-1] == 1 else page.pixels
-        shape, order = page.native if page.native else (None, None)
+        pixels = frame.pixels[..., 0] if frame.pixels.shape[-1] == 1 else frame.pixels
+        shape, order = frame.native if frame.native else (None, None)
         pixels = pixels.astype(pixels.dtype.newbyteorder(order or "="), copy=False)
         if form not in (None, (pixels.shape, pixels.dtype)):
             raise Refusal("its pages differ in size or type, which no array holds; write a TIFF")
-        if page.model == "cmyk":
-            page.lose("that the four channels are CMYK inks")
+        if frame.model == "cmyk":
+            frame.lose("that the four channels are CMYK inks")
         count, form = count + 1, (pixels.shape, pixels.dtype)
         # The header is padded, so that it keeps its length while the stack grows.
         file.seek(0)

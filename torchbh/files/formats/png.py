@@ -11,7 +11,7 @@ import numpy as np
 from PIL import PngImagePlugin
 
 from torchbh.files import exif, palette, pillow
-from torchbh.files.page import Array, Page, Refusal, check_size
+from torchbh.files.frame import Array, Frame, Refusal, check_size
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _CODED = (b"IHDR", b"PLTE", b"IDAT", b"IEND")
@@ -33,35 +33,35 @@ class Native(NamedTuple):
     tint: bool = False  # whether the pixels are indices, which the palette only tints
 
 
-def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
+def read(file: BinaryIO, max_pixels: float) -> Iterator[Frame]:
     data = file.read(33)
     if len(data) < 33 or data[12:16] != b"IHDR":
         raise Refusal("the file is truncated" if len(data) < 33 else "its header is damaged")
     width, height = struct.unpack_from(">II", data, 16)
     check_size(height, width, 1, max_pixels)
-    yield _page(data + file.read())
+    yield _frame(data + file.read())
 
 
-def _page(data: bytes) -> Page:
+def _frame(data: bytes) -> Frame:
     chunks, trailer = _split(data)
     remade = {name: bytes(body) for name, body in chunks if name in _REMADE and name != b"IDAT"}
     if any(name == b"fdAT" for name, _ in chunks):
         raise Refusal("animated PNG is not supported; save the frames as a multi-page TIFF")
-    page, tint = _decode(chunks, remade)
+    frame, tint = _decode(chunks, remade)
     first = [name for name, _ in chunks].index(b"IDAT")
     before, after = (
         [(name, bytes(body)) for name, body in part if name not in _REMADE]
         for part in (chunks[:first], chunks[first:])
     )
     for name, body in before + after:
-        if not _understand(name, body, page):
+        if not _understand(name, body, frame):
             keyword = body.split(b"\0")[0][:79].decode("latin-1")
             text = f"the text {keyword!r}"
-            page.particular.append(text if name in _TEXTS else f"the {name.decode()} chunk")
-    page.particular += [f"the {n.decode()} chunk" for n in (b"bKGD", b"sBIT") if n in remade]
-    page.particular += ["the colour table"] * tint + ["the data after the picture"] * bool(trailer)
-    page.native = Native(list(before), list(after), remade, trailer, tint)
-    return page
+            frame.particular.append(text if name in _TEXTS else f"the {name.decode()} chunk")
+    frame.particular += [f"the {n.decode()} chunk" for n in (b"bKGD", b"sBIT") if n in remade]
+    frame.particular += ["the colour table"] * tint + ["the data after the picture"] * bool(trailer)
+    frame.native = Native(list(before), list(after), remade, trailer, tint)
+    return frame
 
 
 def _split(data: bytes) -> tuple[list[Chunk], bytes]:
@@ -82,58 +82,58 @@ def _split(data: bytes) -> tuple[list[Chunk], bytes]:
     return chunks, data[at:]
 
 
-def _decode(chunks: list[Chunk], remade: dict[bytes, bytes]) -> tuple[Page, bool]:
+def _decode(chunks: list[Chunk], remade: dict[bytes, bytes]) -> tuple[Frame, bool]:
     width, height, depth, kind = struct.unpack_from(">IIBB", remade[b"IHDR"])
     wanted = (*_CODED, b"tRNS") if kind == _PALETTE else _CODED
     data = b"".join([_SIGNATURE, *(p for c in chunks if c[0] in wanted for p in _spelled(c))])
     tint = kind == _PALETTE and b"tRNS" not in remade and palette.is_ramp(_entries(remade))
     if depth == 16:
         pixels, alpha = imagecodecs.png_decode(data).reshape(height, width, -1), kind >= _ALPHA
-        page = Page(pixels, "rgb" if kind & _COLOUR else "grey", extras=int(alpha), alpha=alpha)
+        frame = Frame(pixels, "rgb" if kind & _COLOUR else "grey", extras=int(alpha), alpha=alpha)
     else:
         image = PngImagePlugin.PngImageFile(io.BytesIO(data))  # Image.open has its own size limit
-        page = Page(np.asarray(image)[..., None], "grey") if tint else pillow.to_page(image)
-    page.passive = depth == 1
-    if kind in (0, _COLOUR) and len(key := remade.get(b"tRNS", b"")) == 2 * page.colours:
-        page.key = _samples(key, depth).astype(page.pixels.dtype)
-    return page, tint
+        frame = Frame(np.asarray(image)[..., None], "grey") if tint else pillow.to_frame(image)
+    frame.passive = depth == 1
+    if kind in (0, _COLOUR) and len(key := remade.get(b"tRNS", b"")) == 2 * frame.colours:
+        frame.key = _samples(key, depth).astype(frame.pixels.dtype)
+    return frame, tint
 
 
-def _understand(name: bytes, body: bytes, page: Page) -> bool:
+def _understand(name: bytes, body: bytes, frame: Frame) -> bool:
     """Whether the chunk is one that other formats hold too."""
     try:
         if name == b"eXIf":
-            page.exif = body.removeprefix(b"Exif\0\0")
-        elif name in _TEXTS[:2] and body.startswith(b"Raw profile type exif\0") and not page.exif:
+            frame.exif = body.removeprefix(b"Exif\0\0")
+        elif name in _TEXTS[:2] and body.startswith(b"Raw profile type exif\0") and not frame.exif:
             text = body[22:] if name == b"tEXt" else _inflate(body[23:])
             block = bytes.fromhex(b"".join(text.split()[2:]).decode())
-            page.exif = block.removeprefix(b"Exif\0\0")
+            frame.exif = block.removeprefix(b"Exif\0\0")
         elif name == b"iCCP":
-            page.icc = _inflate(body.split(b"\0", 1)[1][1:])
+            frame.icc = _inflate(body.split(b"\0", 1)[1][1:])
         elif name == b"iTXt" and body.startswith(_XMP):
             text = body[len(_XMP) + 2 :].split(b"\0", 2)[2]
-            page.xmp = _inflate(text) if body[len(_XMP)] else text
+            frame.xmp = _inflate(text) if body[len(_XMP)] else text
         elif name == b"pHYs" and body[8] == 1:
             across, down = struct.unpack_from(">II", body)
-            page.dpi = across * _INCH, down * _INCH
+            frame.dpi = across * _INCH, down * _INCH
         else:
             return False
     except (IndexError, ValueError, zlib.error):
         return False
-    page.orientation = exif.orientation(page.exif)
+    frame.orientation = exif.orientation(frame.exif)
     return True
 
 
-def write(file: BinaryIO, page: Page) -> None:
-    if not page.is_grey_or_rgb or page.pixels.dtype not in (np.bool_, np.uint8, np.uint16):
+def write(file: BinaryIO, frame: Frame) -> None:
+    if not frame.is_grey_or_rgb or frame.pixels.dtype not in (np.bool_, np.uint8, np.uint16):
         raise Refusal("PNG holds only 8-bit or 16-bit grey or RGB, with alpha; write a TIFF")
-    native = page.native or Native(list(_spell_metadata(page)), [], {})
-    coded, _ = _split(_encode(page, native))
+    native = frame.native or Native(list(_spell_metadata(frame)), [], {})
+    coded, _ = _split(_encode(frame, native))
     new = {name: bytes(body) for name, body in coded if name != b"IDAT"}
-    if page.key is not None:
-        new[b"tRNS"] = page.key.astype(">u2").tobytes()
-    if page.native:
-        _carry_over(native.remade, new, page)
+    if frame.key is not None:
+        new[b"tRNS"] = frame.key.astype(">u2").tobytes()
+    if frame.native:
+        _carry_over(native.remade, new, frame)
 
     def those(*names: bytes) -> list[Chunk]:
         return [(name, new[name]) for name in names if name in new]
@@ -143,31 +143,31 @@ def write(file: BinaryIO, page: Page) -> None:
     file.writelines([_SIGNATURE, *(part for c in chunks for part in _spelled(c)), native.trailer])
 
 
-def _encode(page: Page, native: Native) -> bytes:
-    if page.pixels.dtype == np.uint16:
-        return bytes(imagecodecs.png_encode(np.ascontiguousarray(page.pixels)))
-    image, encoded = pillow.to_image(page), io.BytesIO()
+def _encode(frame: Frame, native: Native) -> bytes:
+    if frame.pixels.dtype == np.uint16:
+        return bytes(imagecodecs.png_encode(np.ascontiguousarray(frame.pixels)))
+    image, encoded = pillow.to_image(frame), io.BytesIO()
     if native.tint:
         image.putpalette(native.remade[b"PLTE"])
     image.save(encoded, "PNG")
     return encoded.getvalue()
 
 
-def _carry_over(old: dict[bytes, bytes], new: dict[bytes, bytes], page: Page) -> None:
+def _carry_over(old: dict[bytes, bytes], new: dict[bytes, bytes], frame: Frame) -> None:
     """Add the chunks that describe the pixels to `new`, so that they agree with its coding."""
     (depth, kind, *_, interlaced), (new_depth, new_kind) = old[b"IHDR"][8:], new[b"IHDR"][8:10]
     if kind != new_kind:
-        page.notes.append("written as RGBA, as no palette holds so many colours and opacities")
+        frame.notes.append("written as RGBA, as no palette holds so many colours and opacities")
     elif depth != new_depth:
-        page.notes.append(f"the bit depth goes from {depth} to {new_depth}")
-    page.lose(*["the interlacing"] * interlaced, *["the iDOT chunk"] * (b"iDOT" in old))
+        frame.notes.append(f"the bit depth goes from {depth} to {new_depth}")
+    frame.lose(*["the interlacing"] * interlaced, *["the iDOT chunk"] * (b"iDOT" in old))
     if kind != _PALETTE and b"PLTE" in old:  # only a suggestion
         new[b"PLTE"] = old[b"PLTE"]
     same_palette = new.get(b"PLTE") == old.get(b"PLTE")
     if b"hIST" in old and same_palette:
         new[b"hIST"] = old[b"hIST"]
     elif b"hIST" in old:
-        page.lose("the hIST chunk, which counts the old palette")
+        frame.lose("the hIST chunk, which counts the old palette")
 
     if (background := old.get(b"bKGD")) and kind != _PALETTE:
         whole = background[: len(background) // 2 * 2]
@@ -176,18 +176,18 @@ def _carry_over(old: dict[bytes, bytes], new: dict[bytes, bytes], page: Page) ->
         new[b"bKGD"] = background
     elif background:
         colour = _entries(old).take(background[0], 0, mode="clip")
-        new[b"bKGD"] = _background(colour, new, page)
+        new[b"bKGD"] = _background(colour, new, frame)
 
     if bits := old.get(b"sBIT"):
         bits += b"\x08" * (kind != new_kind)
-        channels = np.moveaxis(page.pixels, -1, 0)
+        channels = np.moveaxis(frame.pixels, -1, 0)
         if not all(_has_only(n, values) for n, values in zip(bits, channels, strict=False)):
-            bits = bytes([8 * page.pixels.itemsize] * len(bits))
-            page.notes.append("sBIT now declares every bit significant")
+            bits = bytes([8 * frame.pixels.itemsize] * len(bits))
+            frame.notes.append("sBIT now declares every bit significant")
         new[b"sBIT"] = bits
 
 
-def _background(colour: Array, new: dict[bytes, bytes], page: Page) -> bytes:
+def _background(colour: Array, new: dict[bytes, bytes], frame: Frame) -> bytes:
     """The bKGD chunk for a colour of the old palette, which joins the new one if there is room."""
     if b"PLTE" not in new:
         return colour.astype(">u2").tobytes()
@@ -196,7 +196,7 @@ def _background(colour: Array, new: dict[bytes, bytes], page: Page) -> bytes:
         new[b"PLTE"] += colour.tobytes()
         return bytes([len(distance)])
     if distance.min():
-        page.notes.append("the background (bKGD) is now the nearest colour of the new palette")
+        frame.notes.append("the background (bKGD) is now the nearest colour of the new palette")
     return bytes([distance.argmin()])
 
 
@@ -210,15 +210,18 @@ def _has_only(bits: int, values: Array) -> bool:
     return bool(abs(values - stretched).max() < 1 or not (values % 2**spare).any())
 
 
-def _spell_metadata(page: Page) -> Iterator[Chunk]:
-    if page.icc:
-        yield b"iCCP", b"ICC Profile\0\0" + zlib.compress(page.icc)
-    if page.dpi:
-        yield b"pHYs", struct.pack(">IIB", *(min(round(v / _INCH), 2**31 - 1) for v in page.dpi), 1)
-    if page.exif:
-        yield b"eXIf", page.exif
-    if page.xmp:
-        yield b"iTXt", _XMP + bytes(4) + page.xmp
+def _spell_metadata(frame: Frame) -> Iterator[Chunk]:
+    if frame.icc:
+        yield b"iCCP", b"ICC Profile\0\0" + zlib.compress(frame.icc)
+    if frame.dpi:
+        yield (
+            b"pHYs",
+            struct.pack(">IIB", *(min(round(v / _INCH), 2**31 - 1) for v in frame.dpi), 1),
+        )
+    if frame.exif:
+        yield b"eXIf", frame.exif
+    if frame.xmp:
+        yield b"iTXt", _XMP + bytes(4) + frame.xmp
 
 
 def _spelled(chunk: Chunk) -> tuple[bytes | memoryview, ...]:

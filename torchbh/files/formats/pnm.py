@@ -8,7 +8,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from torchbh.files.page import Array, Page, Place, Refusal, check_size
+from torchbh.files.frame import Array, Frame, Place, Refusal, check_size
 
 _GAP = rb"(?:\s|#[^\r\n]*+)++"
 _HEADER = re.compile(
@@ -22,7 +22,7 @@ class Native(NamedTuple):
     comments: tuple[bytes, ...] = ()
 
 
-def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
+def read(file: BinaryIO, max_pixels: float) -> Iterator[Frame]:
     data, at, number = file.read(), 0, 0
     if not _HEADER.match(data):
         raise Refusal("its header is damaged")
@@ -36,14 +36,14 @@ def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
         if samples.max() > white:
             raise Refusal(f"it holds values above the greatest that it declares, {white}")
         pixels = samples.reshape(height, width, channels).astype("u1" if white < 256 else "u2")
-        page = Page(pixels == 0 if header[1] else pixels, "rgb" if channels == 3 else "grey")
-        page.full_scale = None if white in (255, 65535) or header[1] else white
-        page.passive, page.place, number = white == 1, Place(z=number), number + 1
-        page.native = Native(kind < 4, tuple(_COMMENT.findall(header[0])))
-        page.particular = ["the comments"] * bool(page.native.comments)
+        frame = Frame(pixels == 0 if header[1] else pixels, "rgb" if channels == 3 else "grey")
+        frame.full_scale = None if white in (255, 65535) or header[1] else white
+        frame.passive, frame.place, number = white == 1, Place(z=number), number + 1
+        frame.native = Native(kind < 4, tuple(_COMMENT.findall(header[0])))
+        frame.particular = ["the comments"] * bool(frame.native.comments)
         if not _HEADER.match(data, at) and data[at:].strip():
-            page.lose("the data after the picture")
-        yield page
+            frame.lose("the data after the picture")
+        yield frame
 
 
 def _samples(
@@ -67,16 +67,16 @@ def _samples(
 
 
 @contextlib.contextmanager
-def writer(file: BinaryIO, name: str) -> Iterator[Callable[[Page], None]]:
-    def append(page: Page) -> None:
-        (height, width, channels), native = page.pixels.shape, page.native or Native()
-        plain = (page.model, channels) in (("grey", 1), ("rgb", 3))
-        if not plain or page.pixels.dtype not in (np.bool_, np.uint8, np.uint16):
+def writer(file: BinaryIO, name: str) -> Iterator[Callable[[Frame], None]]:
+    def append(frame: Frame) -> None:
+        (height, width, channels), native = frame.pixels.shape, frame.native or Native()
+        plain = (frame.model, channels) in (("grey", 1), ("rgb", 3))
+        if not plain or frame.pixels.dtype not in (np.bool_, np.uint8, np.uint16):
             raise Refusal("PNM holds only opaque grey or RGB of up to 16 bits; write a TIFF")
-        bilevel, rows = page.pixels.dtype == bool, page.pixels.reshape(height, -1)
+        bilevel, rows = frame.pixels.dtype == bool, frame.pixels.reshape(height, -1)
         kind = (1 if bilevel else 2 if channels == 1 else 3) + 3 * (not native.plain)
         lines = [b"P%d" % kind, *native.comments, b"%d %d" % (width, height)]
-        file.write(b"\n".join([*lines, *[b"%d" % page.white] * (not bilevel), b""]))
+        file.write(b"\n".join([*lines, *[b"%d" % frame.white] * (not bilevel), b""]))
         if native.plain:
             words = (~rows if bilevel else rows).ravel()
             for start in range(0, len(words), 10):  # a line holds at most 70 characters
@@ -84,6 +84,6 @@ def writer(file: BinaryIO, name: str) -> Iterator[Callable[[Page], None]]:
         elif bilevel:
             file.write(np.packbits(~rows, axis=1).tobytes())
         else:
-            file.write(rows.astype("u1" if page.white < 256 else ">u2").tobytes())
+            file.write(rows.astype("u1" if frame.white < 256 else ">u2").tobytes())
 
     yield append

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image, WebPImagePlugin
 
 from torchbh.files import exif, pillow
-from torchbh.files.page import Page, Refusal, check_size
+from torchbh.files.frame import Frame, Refusal, check_size
 
 QUALITY = 95
 _KNOWN = (b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"ICCP", b"EXIF", b"XMP ")
@@ -21,7 +21,7 @@ class Native(NamedTuple):
     trailer: bytes = b""
 
 
-def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
+def read(file: BinaryIO, max_pixels: float) -> Iterator[Frame]:
     data = file.read()
     end = 8 + int.from_bytes(data[4:8], "little")
     if end > len(data):
@@ -36,34 +36,38 @@ def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
 
     image = WebPImagePlugin.WebPImageFile(io.BytesIO(data))  # Image.open has its own size limit
     check_size(image.height, image.width, 1, max_pixels)
-    page = pillow.to_page(image)
-    page.icc, page.xmp = chunks.get(b"ICCP"), chunks.get(b"XMP ")
-    page.exif = chunks.get(b"EXIF", b"").removeprefix(b"Exif\0\0") or None
-    page.orientation = exif.orientation(page.exif)
-    page.particular = [f"the {n.decode('latin-1')} chunk" for n in chunks if n not in _KNOWN]
-    page.particular += ["the data after the picture"] * (end < len(data))
-    page.native = Native(b"VP8L" in chunks, unknown, data[end:])
-    yield page
+    frame = pillow.to_frame(image)
+    frame.icc, frame.xmp = chunks.get(b"ICCP"), chunks.get(b"XMP ")
+    frame.exif = chunks.get(b"EXIF", b"").removeprefix(b"Exif\0\0") or None
+    frame.orientation = exif.orientation(frame.exif)
+    frame.particular = [f"the {n.decode('latin-1')} chunk" for n in chunks if n not in _KNOWN]
+    frame.particular += ["the data after the picture"] * (end < len(data))
+    frame.native = Native(b"VP8L" in chunks, unknown, data[end:])
+    yield frame
 
 
-def write(file: BinaryIO, page: Page) -> None:
-    if not page.is_grey_or_rgb or page.pixels.dtype != np.uint8 or max(page.pixels.shape) > 16383:
+def write(file: BinaryIO, frame: Frame) -> None:
+    if (
+        not frame.is_grey_or_rgb
+        or frame.pixels.dtype != np.uint8
+        or max(frame.pixels.shape) > 16383
+    ):
         raise Refusal("WebP holds only 8-bit colour, up to 16,383 pixels a side; write a TIFF")
-    if page.model == "grey":
-        page.notes.append("written as RGB, as WebP holds no grey")
-        if page.icc:
-            page.lose("the ICC profile")
-    native, encoded = page.native or Native(), io.BytesIO()
-    image = Image.fromarray(page.pixels[..., 0] if page.pixels.shape[-1] == 1 else page.pixels)
-    image.convert("RGBA" if page.alpha else "RGB").save(
+    if frame.model == "grey":
+        frame.notes.append("written as RGB, as WebP holds no grey")
+        if frame.icc:
+            frame.lose("the ICC profile")
+    native, encoded = frame.native or Native(), io.BytesIO()
+    image = Image.fromarray(frame.pixels[..., 0] if frame.pixels.shape[-1] == 1 else frame.pixels)
+    image.convert("RGBA" if frame.alpha else "RGB").save(
         encoded,
         "WEBP",
         lossless=native.lossless,
         quality=50 if native.lossless else QUALITY,  # when lossless, it is the effort
         exact=True,
-        icc_profile=page.icc if page.model == "rgb" else None,
-        exif=page.exif or b"",
-        xmp=page.xmp or b"",
+        icc_profile=frame.icc if frame.model == "rgb" else None,
+        exif=frame.exif or b"",
+        xmp=frame.xmp or b"",
     )
     body = encoded.getvalue()[8:] + native.unknown
     file.writelines([b"RIFF", struct.pack("<I", len(body)), body, native.trailer])

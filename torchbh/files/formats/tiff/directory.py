@@ -7,7 +7,7 @@ from typing import Any, BinaryIO, Literal, NamedTuple
 
 import numpy as np
 
-from torchbh.files.page import Array, Refusal
+from torchbh.files.frame import Array, Refusal
 
 Order = Literal["<", ">"]
 BYTE, ASCII, SHORT, LONG, RATIONAL, UNDEFINED = 1, 2, 3, 4, 5, 7

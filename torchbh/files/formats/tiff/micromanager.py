@@ -9,7 +9,7 @@ import numpy as np
 
 from torchbh.files.formats.tiff.directory import Directory, Source
 from torchbh.files.formats.tiff.stacks import Plane
-from torchbh.files.page import Array, Place, Refusal
+from torchbh.files.frame import Array, Place, Refusal
 
 # The marks before the offsets of the index, display settings and comments, and the summary.
 _MARKS = (54773648, 483765892, 99384722, 2355492)

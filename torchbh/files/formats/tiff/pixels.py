@@ -20,7 +20,7 @@ from torchbh.files.formats.tiff.directory import (
     Order,
     Source,
 )
-from torchbh.files.page import Array, Refusal
+from torchbh.files.frame import Array, Refusal
 
 WIDTH, HEIGHT, BITS, COMPRESSED, PHOTOMETRIC, SAMPLES = 256, 257, 258, 259, 262, 277
 _ROWS, _PLANAR, _PREDICTOR, _TILE_WIDTH, _TILE_HEIGHT, _FORMAT = 278, 284, 317, 322, 323, 339
@@ -51,36 +51,38 @@ def lay_out(directory: Directory, segments: list[Segment], start: int, layout: L
         directory.set(code, LONG8 if layout.big else LONG, values)
 
 
-def decode(page: Any, directory: Directory, source: Source) -> Array:
+def decode(stored: Any, directory: Directory, source: Source) -> Array:
     """(H, W, samples) of a `tifffile.TiffPage`."""
-    if len(page.dataoffsets) < math.prod(page.chunked):
+    if len(stored.dataoffsets) < math.prod(stored.chunked):
         raise Refusal("part of its pixel data is missing")
-    if page.compression not in tifffile.TIFF.DECOMPRESSORS and page.compression not in _FAX:
-        name = getattr(page.compression, "name", f"number {page.compression}")
+    if stored.compression not in tifffile.TIFF.DECOMPRESSORS and stored.compression not in _FAX:
+        name = getattr(stored.compression, "name", f"number {stored.compression}")
         raise Refusal(f"its compression, {name}, is not supported")
-    if page.compression == COMPRESSION.OJPEG:
-        return _old_jpeg(page, source)
+    if stored.compression == COMPRESSION.OJPEG:
+        return _old_jpeg(stored, source)
     try:  # tifffile misreads some fax codes, and refuses padded strips
-        samples = _by_libtiff(directory, source) if page.compression in _FAX else page.asarray()
+        samples = _by_libtiff(directory, source) if stored.compression in _FAX else stored.asarray()
     except (RuntimeError, ValueError):
         samples = _by_libtiff(directory, source)
-    shape = page.imagelength, page.imagewidth, page.samplesperpixel
-    samples = samples.astype(page.dtype, copy=False)
-    if page.planarconfig == 2:
+    shape = stored.imagelength, stored.imagewidth, stored.samplesperpixel
+    samples = samples.astype(stored.dtype, copy=False)
+    if stored.planarconfig == 2:
         return np.moveaxis(samples.reshape(shape[2], *shape[:2]), 0, -1)
     return samples.reshape(shape)
 
 
-def _old_jpeg(page: Any, source: Source) -> Array:
+def _old_jpeg(stored: Any, source: Source) -> Array:
     """Its tables lie elsewhere in the file, so libtiff needs the whole."""
     try:
         image = TiffImagePlugin.TiffImageFile(io.BytesIO(source.read(0, source.size)))
         for _ in range(10**6):
-            if image.tag_v2.offset == page.offset:
+            if image.tag_v2.offset == stored.offset:
                 break
             image.seek(image.tell() + 1)
         image.tag_v2.pop(274, None)  # or Pillow would turn it upright
-        return np.atleast_3d(np.asarray(image.convert("RGB" if page.samplesperpixel > 1 else "L")))
+        return np.atleast_3d(
+            np.asarray(image.convert("RGB" if stored.samplesperpixel > 1 else "L"))
+        )
     except (EOFError, OSError, SyntaxError, ValueError) as error:
         raise Refusal(
             "its old-style JPEG coding is not supported; convert it with tiffcp"

@@ -23,7 +23,7 @@ from torchbh.files.formats.tiff.directory import (
     Order,
     Source,
 )
-from torchbh.files.page import Array, Model, Page, Place, Refusal, check_size
+from torchbh.files.frame import Array, Frame, Model, Place, Refusal, check_size
 
 MODELS: dict[int, Model] = {
     PHOTOMETRIC.MINISBLACK: "grey",
@@ -59,7 +59,7 @@ class Native:
     levels: list["Native"] = dataclasses.field(default_factory=list)
 
 
-def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
+def read(file: BinaryIO, max_pixels: float) -> Iterator[Frame]:
     source, path = Source(file), Path(file.name)
     chain, blocks = source.chain(), micromanager.read(source)
     if chain[0].get(50706) is not None or any(map(_is_mosaic, chain)):
@@ -78,20 +78,22 @@ def read(file: BinaryIO, max_pixels: float) -> Iterator[Page]:
         count = max(len(chain), stack.declared)
         alone = len(chain) == 1 < count and reader.holds_one_plane(chain[0])
         count, asides = 1 if alone else count, _asides(chain)
-        pages = reader.pages(chain, asides) if count == len(chain) else reader.planes(chain, count)
-        for number, page in enumerate(pages):
-            page.count, page.asides, page.place = count, len(asides), Place(z=number)
-            if stack.signed and page.pixels.dtype == np.uint16:
-                page.intercept = -32768.0
+        frames = (
+            reader.frames(chain, asides) if count == len(chain) else reader.planes(chain, count)
+        )
+        for number, frame in enumerate(frames):
+            frame.count, frame.asides, frame.place = count, len(asides), Place(z=number)
+            if stack.signed and frame.pixels.dtype == np.uint16:
+                frame.intercept = -32768.0
             if alone:
-                page.notes.append(f"it speaks of {stack.declared} planes, and holds just one")
+                frame.notes.append(f"it speaks of {stack.declared} planes, and holds just one")
             elif plane := stack.planes.get(number):
-                page.place = plane.place
-                _respect(page, plane.bits and 2 ** min(plane.bits, 64) - 1)
-            page.particular += ["Micro-Manager's summary"] * bool(blocks)
+                frame.place = plane.place
+                _respect(frame, plane.bits and 2 ** min(plane.bits, 64) - 1)
+            frame.particular += ["Micro-Manager's summary"] * bool(blocks)
             if number == count - 1 and (unclaimed := source.unclaimed(chain[0])):
-                page.lose(f"{unclaimed:,} bytes that no tag refers to")
-            yield page
+                frame.lose(f"{unclaimed:,} bytes that no tag refers to")
+            yield frame
 
 
 def _asides(chain: list[Directory]) -> dict[int, Directory | None]:
@@ -119,9 +121,11 @@ class _Reader:
     stack: stacks.Stack
     max_pixels: float
 
-    def pages(self, chain: list[Directory], asides: dict[int, Directory | None]) -> Iterator[Page]:
+    def frames(
+        self, chain: list[Directory], asides: dict[int, Directory | None]
+    ) -> Iterator[Frame]:
         for n, directory in enumerate(chain):
-            yield self._aside(directory, asides[n]) if n in asides else self._page(directory)
+            yield self._aside(directory, asides[n]) if n in asides else self._frame(directory)
 
     def holds_one_plane(self, directory: Directory) -> bool:
         """As a slice does that was saved with its stack's description. A stack that was cut short
@@ -131,9 +135,9 @@ class _Reader:
         tagged = directory.offset >= end and self.source.size - end < stored.nbytes + 4096
         return self.source.size - end < 8 or tagged or not stored.is_final
 
-    def planes(self, chain: list[Directory], count: int) -> Iterator[Page]:
+    def planes(self, chain: list[Directory], count: int) -> Iterator[Frame]:
         """Large stacks have one directory, and their planes follow one another."""
-        first, stored = self._page(chain[0]), self._stored(chain[0])
+        first, stored = self._frame(chain[0]), self._stored(chain[0])
         if len(chain) > 1 or not stored.is_final or first.palette is not None:
             raise Refusal(f"it declares {count} planes, and describes only {len(chain)}")
         self.source.claim(stored.dataoffsets[0], count * stored.nbytes)
@@ -167,40 +171,40 @@ class _Reader:
         native.levels = [self._native(v, None) for v in directory.children.get(LEVELS, [])]
         return native
 
-    def _aside(self, directory: Directory, parent: Directory | None) -> Page:
+    def _aside(self, directory: Directory, parent: Directory | None) -> Frame:
         native = self._native(directory, parent)
-        page = Page(np.zeros((0, 0, 1), bool), "grey", passive=True, native=native)
-        page.particular = ["reduced resolutions" if parent else "the transparency mask"]
+        frame = Frame(np.zeros((0, 0, 1), bool), "grey", passive=True, native=native)
+        frame.particular = ["reduced resolutions" if parent else "the transparency mask"]
         if parent and not native.reduced:
-            page.notes.append("a thumbnail or label is not corrected")
-        _sort_tags(directory, page)
-        return page
+            frame.notes.append("a thumbnail or label is not corrected")
+        _sort_tags(directory, frame)
+        return frame
 
-    def _page(self, directory: Directory) -> Page:
+    def _frame(self, directory: Directory) -> Frame:
         stored = self._stored(directory)
         photometric = _check(stored, self.max_pixels)
         samples = pixels.decode(stored, directory, self.source)
-        page = _interpret(samples, stored, photometric, measured=self.stack.measured)
-        page.passive = stored.bitspersample == 1
-        page.native = (
-            self._native(directory, None) if page.passive else Native(self.whole, directory)
+        frame = _interpret(samples, stored, photometric, measured=self.stack.measured)
+        frame.passive = stored.bitspersample == 1
+        frame.native = (
+            self._native(directory, None) if frame.passive else Native(self.whole, directory)
         )
-        page.native.floating = samples.dtype.kind == "f"
-        page.native.levels = [self._native(v, directory) for v in self._levels(directory, page)]
-        if page.native.levels:
-            page.particular.append("reduced resolutions")
-            if not (page.passive or all(level.reduced for level in page.native.levels)):
-                page.notes.append("a picture in a sub-directory is not corrected")
-        _sort_tags(directory, page)
-        _understand(directory, page, self.whole.layout.order)
-        return page
+        frame.native.floating = samples.dtype.kind == "f"
+        frame.native.levels = [self._native(v, directory) for v in self._levels(directory, frame)]
+        if frame.native.levels:
+            frame.particular.append("reduced resolutions")
+            if not (frame.passive or all(level.reduced for level in frame.native.levels)):
+                frame.notes.append("a picture in a sub-directory is not corrected")
+        _sort_tags(directory, frame)
+        _understand(directory, frame, self.whole.layout.order)
+        return frame
 
-    def _levels(self, directory: Directory, page: Page) -> list[Directory]:
+    def _levels(self, directory: Directory, frame: Frame) -> list[Directory]:
         """Without those that have no strips or tiles, as a bare JPEG thumbnail has not."""
         levels = directory.children.pop(LEVELS, [])
         for bare in (level for level in levels if not pixels.extents(level)):
             self.source.claim(bare.number(513, 0), bare.number(514, 0))
-            page.lose("a JPEG thumbnail" if bare.number(513) else "a sub-directory with no pixels")
+            frame.lose("a JPEG thumbnail" if bare.number(513) else "a sub-directory with no pixels")
         return [level for level in levels if pixels.extents(level)]
 
 
@@ -229,11 +233,11 @@ def _check(stored: Any, max_pixels: float) -> int:
     return photometric
 
 
-def _interpret(samples: Array, stored: Any, photometric: int, *, measured: bool) -> Page:
+def _interpret(samples: Array, stored: Any, photometric: int, *, measured: bool) -> Frame:
     channels, bits, kinds = samples.shape[-1], stored.bitspersample, stored.extrasamples
     alpha = bool(kinds) and kinds[0] in (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
     packed = isinstance(bits, int) and 1 < bits < 8 * samples.itemsize and samples.dtype.kind == "u"
-    page = Page(
+    frame = Frame(
         samples, MODELS.get(photometric, "grey"), full_scale=2**bits - 1 if packed else None
     )
     if photometric == PHOTOMETRIC.PALETTE:
@@ -241,69 +245,69 @@ def _interpret(samples: Array, stored: Any, photometric: int, *, measured: bool)
             raise Refusal("its palette is missing")
         table = stored.colormap.T
         if bits == 1 or not (measured or bits > 8 or palette.is_ramp(table)):
-            page.palette = (table >> (8 if table.max() > 255 else 0)).astype(np.uint8)
-            colours = page.palette[samples[..., 0].astype(np.uint8)]
+            frame.palette = (table >> (8 if table.max() > 255 else 0)).astype(np.uint8)
+            colours = frame.palette[samples[..., 0].astype(np.uint8)]
             others = samples[..., 1:].astype(np.uint8) * np.uint8(255 // (2**bits - 1))
-            page.pixels, page.model, page.full_scale = np.dstack([colours, others]), "rgb", None
+            frame.pixels, frame.model, frame.full_scale = np.dstack([colours, others]), "rgb", None
     # Further grey samples, unless they are alpha, are the channels of a multispectral picture.
-    if page.pixels.shape[-1] < (own := {"rgb": 3, "cmyk": 4}.get(page.model, 0)):
-        page.model, own = "grey", 0
-    page.extras = page.pixels.shape[-1] - (
+    if frame.pixels.shape[-1] < (own := {"rgb": 3, "cmyk": 4}.get(frame.model, 0)):
+        frame.model, own = "grey", 0
+    frame.extras = frame.pixels.shape[-1] - (
         own or (max(1, channels - len(kinds)) if alpha else channels)
     )
-    page.alpha = alpha and page.extras > 0
-    page.premultiplied = page.alpha and kinds[0] == EXTRASAMPLE.ASSOCALPHA
-    return page
+    frame.alpha = alpha and frame.extras > 0
+    frame.premultiplied = frame.alpha and kinds[0] == EXTRASAMPLE.ASSOCALPHA
+    return frame
 
 
-def _sort_tags(directory: Directory, page: Page) -> None:
+def _sort_tags(directory: Directory, frame: Frame) -> None:
     """Name the tags that only a TIFF holds, and those that not even a TIFF can take over."""
     codes = [tag.code for tag in directory.tags] + list(directory.children)
-    page.lose(*(_POINTERS[code] for code in codes if code in _POINTERS))
-    page.lose(*(f"the damaged tag {_name(code)}" for code in directory.unreadable))
+    frame.lose(*(_POINTERS[code] for code in codes if code in _POINTERS))
+    frame.lose(*(f"the damaged tag {_name(code)}" for code in directory.unreadable))
     directory.drop(*_POINTERS)
     known = {*_UNDERSTOOD, *_POINTERS, LEVELS, EXIF, GPS} | (
-        {COLORMAP} if page.palette is not None else set()
+        {COLORMAP} if frame.palette is not None else set()
     )
-    page.particular += [f"the tag {_name(code)}" for code in codes if code not in known]
-    note_maker_note(directory, page)
+    frame.particular += [f"the tag {_name(code)}" for code in codes if code not in known]
+    note_maker_note(directory, frame)
 
 
-def note_maker_note(directory: Directory, page: Page) -> None:
+def note_maker_note(directory: Directory, frame: Frame) -> None:
     if any(child.get(37500) is not None for child in directory.children.get(EXIF, [])):
-        page.notes.append("the EXIF maker note has moved, so offsets inside it may be stale")
+        frame.notes.append("the EXIF maker note has moved, so offsets inside it may be stale")
 
 
-def _understand(directory: Directory, page: Page, order: Order) -> None:
-    page.orientation = directory.orientation
-    page.icc, page.xmp = directory.bytes(ICC) or None, directory.bytes(XMP) or None
+def _understand(directory: Directory, frame: Frame, order: Order) -> None:
+    frame.orientation = directory.orientation
+    frame.icc, frame.xmp = directory.bytes(ICC) or None, directory.bytes(XMP) or None
     sizes, unit = [directory.get(code) for code in (282, 283)], directory.number(296, 2)
     if unit in (2, 3) and all(v is not None and v.size == 2 and v.all() for v in sizes):
         across, down = (float(np.divide(*v.flat)) * 2.54 ** (unit - 2) for v in sizes)  # type: ignore[union-attr]
-        page.dpi = across, down
+        frame.dpi = across, down
 
     described = Directory([tag for tag in directory.tags if tag.code in _IN_EXIF])
     described.children = {code: v for code, v in directory.children.items() if code in (EXIF, GPS)}
     text = described.bytes(DESCRIPTION)
     if stacks.is_ome(text) or text.startswith((b"ImageJ=", b'{"shape"')):  # true of a TIFF alone
         described.drop(DESCRIPTION)
-        page.particular.append("the description (ImageDescription)")
-    page.exif = exif.spell(described, order) if described.tags or described.children else None
+        frame.particular.append("the description (ImageDescription)")
+    frame.exif = exif.spell(described, order) if described.tags or described.children else None
 
     with contextlib.suppress(ValueError), np.errstate(over="ignore"):
         value = float(directory.bytes(NODATA).strip(b"\0"))
-        page.nodata = float(page.pixels.dtype.type(value)) if page.native.floating else value
+        frame.nodata = float(frame.pixels.dtype.type(value)) if frame.native.floating else value
     greatest = directory.get(MAX_SAMPLE)
     if greatest is not None and greatest.size and greatest.dtype.kind == "u":
         limit = int(greatest.max())
-        _respect(page, limit if limit & (limit + 1) == 0 else None)  # else it is only a statistic
+        _respect(frame, limit if limit & (limit + 1) == 0 else None)  # else it is only a statistic
 
 
-def _respect(page: Page, ceiling: int | None) -> None:
+def _respect(frame: Frame, ceiling: int | None) -> None:
     """Keep to a declared range, if the pixels do."""
-    if ceiling and page.pixels.dtype.kind in "ui" and page.palette is None and page.pixels.size:
-        held = page.pixels[..., : page.colours].max() <= ceiling < page.limits[1]
-        page.ceiling = ceiling if held else page.ceiling
+    if ceiling and frame.pixels.dtype.kind in "ui" and frame.palette is None and frame.pixels.size:
+        held = frame.pixels[..., : frame.colours].max() <= ceiling < frame.limits[1]
+        frame.ceiling = ceiling if held else frame.ceiling
 
 
 def _fits(small: Directory, parent: Directory) -> bool:

@@ -12,7 +12,7 @@ from xml.sax.saxutils import escape
 import numpy as np
 
 from torchbh.files.formats.tiff.directory import DESCRIPTION, Directory, Source
-from torchbh.files.page import Place, Refusal
+from torchbh.files.frame import Place, Refusal
 
 _WIDE = (b"int32", b"uint32")  # float32 would lose their last digits
 _SIGNED = re.compile(rb"cf=0\s+c0=-32768(\.0*)?\s+c1=1(\.0*)?(?!\S)\s*")

@@ -1,20 +1,16 @@
-"""The background level of each frame, for `--baseline`, and the CSV file that lists them."""
+"""The CSV file in which `--baseline` lists the background level of each frame."""
 
-import argparse
 import collections
 import csv
 import io
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from torchbh.cli import common, plan, ranks
-from torchbh.files.page import Array, Page
-from torchbh.plumbing.atomic import replacing
-
-if TYPE_CHECKING:
-    from torchbh.files.correction import Light
+from torchbh.files.frame import Array, Frame
+from torchbh.plumbing.atomic import check_output, replacing
+from torchbh.runs import plan, ranks
+from torchbh.runs.options import Options
 
 HEADER = ["file", "page", "channel", "baseline"]
 Rows = dict[str, list[list[str]]]  # by the file
@@ -23,11 +19,11 @@ Rows = dict[str, list[list[str]]]  # by the file
 class Table:
     """It keeps the rows of earlier runs, unless their files are made anew."""
 
-    def __init__(self, arguments: argparse.Namespace) -> None:
-        self.path = _paths(arguments)[ranks.place()[0]]
-        common.check_output(self.path, None, overwrite=arguments.overwrite or arguments.resume)
+    def __init__(self, options: Options) -> None:
+        self.path = _paths(options)[ranks.place()[0]]
+        check_output(self.path, None, overwrite=options.overwrite or options.resume)
         found = _read(self.path) if self.path.exists() else {}
-        if found is None and not arguments.overwrite:
+        if found is None and not options.overwrite:
             raise ValueError(f"{self.path} is not a table of baselines; move it away")
         self.rows: Rows = found or {}
         self._pending: Rows = collections.defaultdict(list)
@@ -35,16 +31,11 @@ class Table:
     def lists(self, name: Path) -> bool:
         return _text(name.as_posix()) in self.rows
 
-    def measured(
-        self, name: Path, number: int, page: Page, light: "Light", mask: Array | None
-    ) -> "Light":
-        from torchbh.files import correction
-
-        levels, first = correction.background(page, light, mask), page.place.channel * page.lights
+    def add(self, name: Path, number: int, frame: Frame, levels: Array) -> None:
+        first = frame.place.channel * frame.lights
         self._pending[_text(name.as_posix())] += [
             [str(number), str(first + n), f"{v:.7g}"] for n, v in enumerate(levels)
         ]
-        return light._replace(baseline=levels)
 
     def keep(self, name: Path) -> None:
         """Once its result is whole."""
@@ -55,12 +46,12 @@ class Table:
         _write(self.path, self.rows)
 
 
-def forget(arguments: argparse.Namespace, names: Iterable[Path]) -> None:
+def forget(options: Options, names: Iterable[Path]) -> None:
     """Take files that were made anew out of the tables that this run has not written."""
-    paths, stale = _paths(arguments), {_text(name.as_posix()) for name in names}
-    one = plan.names_one_file(arguments)
-    tables = set(paths if one else arguments.output.glob("baseline*.csv"))
-    for path in tables - set(paths if arguments.baseline else ()):
+    paths, stale = _paths(options), {_text(name.as_posix()) for name in names}
+    one = options.names_one_file
+    tables = set(paths if one else options.output.glob("baseline*.csv"))
+    for path in tables - set(paths if options.baseline else ()):
         rows = _read(path) if path.is_file() else None
         if not rows or not (one or stale & rows.keys()):
             continue
@@ -68,14 +59,14 @@ def forget(arguments: argparse.Namespace, names: Iterable[Path]) -> None:
             _write(path, left)
         else:
             path.unlink()
-        common.tell(path, "the rows of the replaced results are taken out" if left else "removed")
+        options.tell(path, "the rows of the replaced results are taken out" if left else "removed")
 
 
-def _paths(arguments: argparse.Namespace) -> list[Path]:
+def _paths(options: Options) -> list[Path]:
     """Of each rank's table."""
-    size, output = ranks.place()[1], arguments.output
+    size, output = ranks.place()[1], options.output
     names = [f"baseline-{rank}.csv" for rank in range(size)] if size > 1 else ["baseline.csv"]
-    one = plan.names_one_file(arguments)
+    one = options.names_one_file
     return [plan.beside(output, f".{name}") if one else output / name for name in names]
 
 

@@ -5,49 +5,49 @@ entered before it writes. So a result that it was replacing when it stopped is l
 counts as made both ways.
 """
 
-import argparse
 import hashlib
 import json
 from pathlib import Path
 from typing import Any
 
-from torchbh.cli import common, plan, ranks
 from torchbh.plumbing.atomic import replacing
+from torchbh.runs import plan, ranks
+from torchbh.runs.options import Options, flag_of
 
 NAME, VERSION = ".torchbh-run.json", 1
 # Every other option is recorded, so a new one is safe unless it is listed here.
-_LEAVE_PIXELS_ALONE = {"command", "inputs", "output", "exclude", "max_megapixels", "device"}
+_LEAVE_PIXELS_ALONE = {"tell", "inputs", "output", "exclude", "max_megapixels", "device"}
 _LEAVE_PIXELS_ALONE |= {"overwrite", "resume", "quiet", "save_field", "side_by_side"}
-Options = dict[str, Any]
+Flags = dict[str, Any]
 
 
 class Record:
     """Refuses, before anything is written, to resume what was begun with other options."""
 
-    def __init__(self, arguments: argparse.Namespace, jobs: list[plan.Job]) -> None:
-        self.folder, self.options = arguments.output, _shaping(arguments)
-        self.kept = not plan.names_one_file(arguments)
-        self.writes = self.kept and not ranks.place()[0]
+    def __init__(self, options: Options, jobs: list[plan.Job]) -> None:
+        self.folder, self.flags = options.output, _shaping(options)
+        self.kept = not options.names_one_file
+        self.writes = self.kept and ranks.leads()
         self.before = {
             job.outputs["image"]: _identity(job.outputs["image"])
             for job in jobs
             if "image" in job.outputs
         }
-        self.runs = self._read(arguments.overwrite) if self.kept else []
+        self.runs = self._read(options.overwrite) if self.kept else []
         present = {path for path, identity in self.before.items() if identity}
-        mine = {self._name(v) for v in self.before if v not in present or arguments.overwrite}
-        for options, results in self.runs:
-            change = _change(options, self.options)
-            if change and arguments.resume:
+        mine = {self._name(v) for v in self.before if v not in present or options.overwrite}
+        for flags, results in self.runs:
+            change = _change(flags, self.flags)
+            if change and options.resume:
                 raise ValueError(
                     f"{self.folder / min(results)} was made {change}; to go on, give the same "
                     "options, and otherwise another output folder or --overwrite"
                 )
             if change and mine and results - mine and self.writes:
-                common.tell(self.folder, f"it also holds results that were made {change}")
+                options.tell(self.folder, f"it also holds results that were made {change}")
         unknown = {*map(self._name, present)}.difference(*(names for _, names in self.runs))
-        if unknown and arguments.resume and self.writes:
-            common.tell(self.folder, "it has no record of its options, so be sure they are these")
+        if unknown and options.resume and self.writes:
+            options.tell(self.folder, "it has no record of its options, so be sure they are these")
             mine |= unknown
         self.mine = mine
 
@@ -64,12 +64,12 @@ class Record:
         mine = self.mine - untouched
         if ranks.place()[1] == 1:  # otherwise the other ranks may still be at work
             mine = {name for name in mine if (self.folder / name).exists()}
-        self._write([(options, results - new) for options, results in self.runs], mine)
+        self._write([(flags, results - new) for flags, results in self.runs], mine)
 
     def _name(self, result: Path) -> str:
         return result.relative_to(self.folder).as_posix()
 
-    def _read(self, overwrite: bool) -> list[tuple[Options, set[str]]]:
+    def _read(self, overwrite: bool) -> list[tuple[Flags, set[str]]]:
         """The runs of which some results are left."""
         path = self.folder / NAME
         try:
@@ -87,11 +87,11 @@ class Record:
         left = ((how, {v for v in names if (self.folder / v).exists()}) for how, names in runs)
         return [run for run in left if run[1]]
 
-    def _write(self, earlier: list[tuple[Options, set[str]]], mine: set[str]) -> None:
+    def _write(self, earlier: list[tuple[Flags, set[str]]], mine: set[str]) -> None:
         if not self.writes:
             return
-        mine = mine.union(*(results for options, results in earlier if options == self.options))
-        runs = [*(run for run in earlier if run[0] != self.options), (self.options, mine)]
+        mine = mine.union(*(results for flags, results in earlier if flags == self.flags))
+        runs = [*(run for run in earlier if run[0] != self.flags), (self.flags, mine)]
         listed = [{"options": how, "results": sorted(names)} for how, names in runs if names]
         if not listed:
             (self.folder / NAME).unlink(missing_ok=True)
@@ -100,22 +100,22 @@ class Record:
             file.write(json.dumps({"version": VERSION, "runs": listed}, indent=1).encode())
 
 
-def _shaping(arguments: argparse.Namespace) -> Options:
+def _shaping(options: Options) -> Flags:
     """Those that are given, by their flags. A file counts by its content."""
-    files, options = plan.also_read(arguments), {}
-    for name, value in sorted(vars(arguments).items()):
+    flags = {}
+    for name, value in sorted(vars(options).items()):
         if name in _LEAVE_PIXELS_ALONE or value is None or value is False:
             continue
         if isinstance(value, tuple):
             value = "x".join(f"{v:g}" for v in value)
-        elif name != "group" and isinstance(value, str | Path) and Path(value) in files:
-            with Path(value).open("rb") as file:
+        elif isinstance(value, Path):
+            with value.open("rb") as file:
                 value = f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
-        options[f"--{name.replace('_', '-')}"] = value
-    return options
+        flags[flag_of(name)] = value
+    return flags
 
 
-def _change(old: Options, new: Options) -> str:
+def _change(old: Flags, new: Flags) -> str:
     """What sets the old options apart, or "" if nothing does."""
 
     def spelled(flag: str) -> str:

@@ -3,6 +3,7 @@
 import datetime
 import functools
 import os
+import signal
 from typing import Any
 
 
@@ -16,6 +17,11 @@ def place() -> tuple[int, int]:
     return rank, ranks
 
 
+def leads() -> bool:
+    """Whether this is the rank that does what need be done only once."""
+    return place()[0] == 0
+
+
 def can_meet() -> bool:
     return "TORCHELASTIC_RUN_ID" in os.environ and place()[1] > 1
 
@@ -27,6 +33,13 @@ def meet(occasion: str) -> None:
         prefix = f"torchbh/{os.environ.get('TORCHELASTIC_RESTART_COUNT', '0')}/{occasion}"
         _store().set(f"{prefix}/{rank}", "here")
         _store().wait([f"{prefix}/{other}" for other in range(ranks)])
+
+
+def leave_together() -> None:
+    """torchrun stops every rank as soon as one fails, so a failure must wait for the rest."""
+    if can_meet():
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the work is done: exit with its own code
+        meet("leaving")
 
 
 @functools.cache

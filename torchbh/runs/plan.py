@@ -1,6 +1,5 @@
 """Which file `torchbh correct` writes where. Anything unsafe is refused before work starts."""
 
-import argparse
 import collections
 import fnmatch
 import os
@@ -10,9 +9,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from torchbh.cli import common, ranks
 from torchbh.files import foreign, images, instruments
 from torchbh.files.formats.tiff import stacks
+from torchbh.runs import ranks
+from torchbh.runs.options import Options
 
 # Pictures that a user would expect to see done: passing over them in silence would mislead.
 _UNSUPPORTED = {".avif", ".gif", ".jp2", ".jxl", ".exr", ".pam", ".pfm", ".psd"}
@@ -27,71 +27,57 @@ class Job(NamedTuple):
     name: Path = Path()  # below the input that it was found in
 
 
-def plan(arguments: argparse.Namespace) -> tuple[list[Job], int]:
+def plan(options: Options) -> tuple[list[Job], int]:
     """The jobs in an order that every rank agrees on, and how many files are not pictures."""
-    inputs, output = arguments.inputs, arguments.output
+    inputs, output = options.inputs, options.output
     others: dict[Path, Path] = {}
-    if names_one_file(arguments):
+    if options.names_one_file:
         kind = images.named_format(output)
-        if not images.is_written(kind) or (arguments.float and kind not in _FLOATING):
-            endings = ".tif with --float" if arguments.float else images.ENDINGS
+        if not images.is_written(kind) or (options.as_float and kind not in _FLOATING):
+            endings = ".tif with --float" if options.as_float else images.ENDINGS
             raise ValueError(f"{output} must be a folder, or end in {endings}")
         names, pairs = {inputs[0]: Path(inputs[0].name)}, [(inputs[0], output)]
     elif output.is_file() or (images.named_format(output) and not output.is_dir()):
         raise ValueError(f"{output} must be a folder, unless there is exactly one input file")
     else:
-        found, others = find(arguments)
+        found, others = find(options)
         names, pairs = dict(found), [(source, output / name) for source, name in found]
 
     jobs = [
-        job._replace(name=names[job.source]) for job in _jobs(list(dict.fromkeys(pairs)), arguments)
+        job._replace(name=names[job.source]) for job in _jobs(list(dict.fromkeys(pairs)), options)
     ]
     volumes = any(images.named_format(job.source) == "nifti" for job in jobs)
-    copies = [
-        pair for pair in _companions(jobs) if not _excluded(Path(pair[0].name), arguments)
-    ] + [
+    copies = [pair for pair in _companions(jobs) if not _excluded(Path(pair[0].name), options)] + [
         (source, output / name)
         for source, name in others.items()
-        if instruments.describes_a_set(name.name, volumes=volumes) or _is_aside(name, arguments)
+        if instruments.describes_a_set(name.name, volumes=volumes) or _is_aside(name, options)
     ]
     jobs += [Job(source, {"companion": copy}) for source, copy in dict.fromkeys(copies)]
-    _refuse_clashes(jobs, also_read(arguments))
+    _refuse_clashes(jobs, options.also_read)
     return jobs, len(set(others) - {job.source for job in jobs})
 
 
-def names_one_file(arguments: argparse.Namespace) -> bool:
-    """Whether the output is a file, and not a folder."""
-    (first, *more), output = arguments.inputs, arguments.output
-    return not (more or _is_folder(first) or output.is_dir()) and bool(output.suffix)
-
-
-def find(arguments: argparse.Namespace) -> tuple[list[tuple[Path, Path]], dict[Path, Path]]:
+def find(options: Options) -> tuple[list[tuple[Path, Path]], dict[Path, Path]]:
     """Each picture with its name below the input that it was found in, and likewise the rest."""
     pictures, others = [], {}
-    aids = {path.resolve() for path in also_read(arguments)}
-    for path in arguments.inputs:
-        searched = _is_folder(path)
-        for file in images.walk(path, skip=arguments.output.resolve()) if searched else [path]:
+    aids = {path.resolve() for path in options.also_read}
+    for path in options.inputs:
+        searched = images.is_folder(path)
+        for file in images.walk(path, skip=options.output.resolve()) if searched else [path]:
             name = file.relative_to(path) if searched else Path(path.name)
-            if _excluded(name, arguments) or (searched and aids and file.resolve() in aids):
+            if _excluded(name, options) or (searched and aids and file.resolve() in aids):
                 continue
             # An OME companion goes along with the pictures that name it.
             picture = _looks_like_picture(file) if searched else path.suffix != ".ome"
-            if picture and not _is_aside(name, arguments):
+            if picture and not _is_aside(name, options):
                 pictures.append((file, name))
             else:
                 others[file] = name
-            if file in others and file.suffix.lower() == ".pdf" and not ranks.place()[0]:
-                common.tell(file, foreign.PDF)
+            if file in others and file.suffix.lower() == ".pdf" and ranks.leads():
+                options.tell(file, foreign.PDF)
     if not pictures:
-        raise ValueError(f"no {images.NAMES} files in {', '.join(map(str, arguments.inputs))}")
+        raise ValueError(f"no {images.NAMES} files in {', '.join(map(str, options.inputs))}")
     return pictures, others
-
-
-def also_read(arguments: argparse.Namespace) -> list[Path]:
-    """The files that options name."""
-    named = (vars(arguments).get(name) for name in ("mask", "weights", "dark", "field"))
-    return [Path(path) for path in named if path and path != "fit"]
 
 
 def beside(path: Path, ending: str) -> Path:
@@ -99,20 +85,15 @@ def beside(path: Path, ending: str) -> Path:
     return path.with_name(path.name.removesuffix(images.suffix(path)) + ending)
 
 
-def _is_folder(path: Path) -> bool:
-    return path.is_dir() and not foreign.is_store(path)
-
-
-def _excluded(name: Path, arguments: argparse.Namespace) -> bool:
+def _excluded(name: Path, options: Options) -> bool:
     """By its path below the input, or by any one part of that."""
     texts = (name.as_posix(), *name.parts)
-    return any(fnmatch.fnmatch(text, glob) for glob in arguments.exclude for text in texts)
+    return any(fnmatch.fnmatch(text, glob) for glob in options.exclude for text in texts)
 
 
-def _is_aside(name: Path, arguments: argparse.Namespace) -> bool:
+def _is_aside(name: Path, options: Options) -> bool:
     """A thumbnail cannot share the field of the pictures."""
-    shares = arguments.command == "fit" or arguments.shared or arguments.field
-    return bool(shares) and instruments.is_thumbnail(name.name)
+    return options.shares and instruments.is_thumbnail(name.name)
 
 
 def _looks_like_picture(path: Path) -> bool:
@@ -131,10 +112,10 @@ def _looks_like_picture(path: Path) -> bool:
         return False
 
 
-def _jobs(pairs: list[tuple[Path, Path]], arguments: argparse.Namespace) -> list[Job]:
+def _jobs(pairs: list[tuple[Path, Path]], options: Options) -> list[Job]:
     taken = {_folded(image) for _, image in pairs}
     pairs = [(source, _writable(image, taken)) for source, image in pairs]
-    if arguments.float:
+    if options.as_float:
         pairs = [
             (source, image if images.named_format(image) in _FLOATING else beside(image, ".tif"))
             for source, image in pairs
@@ -145,12 +126,12 @@ def _jobs(pairs: list[tuple[Path, Path]], arguments: argparse.Namespace) -> list
         # a.jpg and a.tif get a.jpg.field.tif and a.tif.field.tif.
         kept = images.suffix(image) if counts[stem] > 1 else ""
         outputs = {"image": image}
-        if arguments.save_field:
+        if options.save_field:
             volume = images.named_format(source) == images.named_format(image) == "nifti"
             outputs["field"] = beside(
                 image, f"{kept}.field{images.suffix(image) if volume else '.tif'}"
             )
-        if arguments.side_by_side:
+        if options.side_by_side:
             outputs["comparison"] = beside(image, f"{kept}.compare.png")
         jobs.append(Job(source, outputs))
     return jobs
