@@ -17,8 +17,10 @@ class Operator(nn.Module):
     """A linear map given by its action. Subclass it, and define `forward` and `adjoint`.
 
     Both take any leading batch shape, and follow their input's dtype and device. For complex
-    values the adjoint conjugates.
+    values the adjoint conjugates. `first @ second` chains operators and matrices.
     """
+
+    __array_ufunc__ = None  # so that NumPy leaves `array @ operator` to us
 
     def __init__(self, rows: int, columns: int) -> None:
         super().__init__()
@@ -26,8 +28,9 @@ class Operator(nn.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if "forward" in vars(cls) and "as_sparse" not in vars(cls):  # another map than its parent
-            cls.as_sparse = Operator.as_sparse  # type: ignore[method-assign]
+        for name in {"as_sparse", "_column_energy", "_orthonormal_rows"} - set(vars(cls)):
+            if "forward" in vars(cls):  # another map than its parent
+                setattr(cls, name, vars(Operator)[name])
 
     def forward(self, z: Tensor) -> Tensor:
         """`A z`: (..., columns) -> (..., rows)."""
@@ -39,6 +42,11 @@ class Operator(nn.Module):
 
     def solve_shifted(self, rhs: Tensor, shift: Tensor | float) -> Tensor:
         """`(A^T A + shift I)^-1 rhs`. Override the conjugate gradients if a closed form exists."""
+        if (energy := self._column_energy()) is not None:
+            return rhs / (energy + shift)
+        if self._orthonormal_rows():  # A^H A projects
+            seen = self.adjoint(self(rhs))
+            return seen / (1 + shift) + (rhs - seen) / shift
         return conjugate_gradients(lambda z: self.adjoint(self(z)) + shift * z, rhs, CG_STEPS)
 
     def as_sparse(self) -> Any:
@@ -48,14 +56,54 @@ class Operator(nn.Module):
         """
         return None
 
+    def __matmul__(self, second: Any) -> "Operator":
+        from torchbh.operators.chain import Chain  # which is an Operator itself
+
+        return Chain(self, second)
+
+    def __rmatmul__(self, first: Any) -> "Operator":
+        return Operator.__matmul__(first, self)
+
     def extra_repr(self) -> str:
         return f"shape={self.shape}"
+
+    def _column_energy(self) -> float | None:
+        """c, if `A^H A = c I` is known."""
+        return None
+
+    def _orthonormal_rows(self) -> bool:
+        """Whether `A A^H = I` is known."""
+        return False
+
+    def _gives_complex(self) -> bool:
+        """Whether it is known to be complex. A caller's own operator is complex only if y is."""
+        return False
+
+    def _hold(self, name: str, value: "Linear") -> None:
+        if isinstance(value, Operator | nn.Parameter):
+            setattr(self, name, value)
+        else:  # a copy, or load_state_dict would write into the caller's tensor
+            self.register_buffer(name, value.clone(memory_format=torch.contiguous_format))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return super()._apply(keeping_complex(fn), recurse)
 
 
-class Identity(Operator):
+class Unitary(Operator):
+    """A square map whose adjoint is its inverse."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        if Unitary not in cls.__bases__:  # its own children are what it speaks of
+            super().__init_subclass__(**options)
+
+    def _column_energy(self) -> float:
+        return 1.0
+
+    def _orthonormal_rows(self) -> bool:
+        return True
+
+
+class Identity(Unitary):
     """The identity on vectors of `size` entries."""
 
     def __init__(self, size: int) -> None:
@@ -66,9 +114,6 @@ class Identity(Operator):
 
     def adjoint(self, u: Tensor) -> Tensor:
         return u
-
-    def solve_shifted(self, rhs: Tensor, shift: Tensor | float) -> Tensor:
-        return rhs / (1 + shift)
 
     def as_sparse(self) -> Tensor:
         index = torch.arange(self.shape[0], device="cpu")
@@ -86,9 +131,8 @@ class SparseMatrix(Operator):
         self, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
     ) -> None:
         super().__init__(*shape)
-        self.register_buffer("rows", rows)
-        self.register_buffer("columns", columns)
-        self.register_buffer("values", values)
+        for name, value in (("rows", rows), ("columns", columns), ("values", values)):
+            self._hold(name, value)
 
     def forward(self, z: Tensor) -> Tensor:
         return self._gather(z, self.values, self.columns, self.rows, self.shape[0])
@@ -98,6 +142,9 @@ class SparseMatrix(Operator):
 
     def as_sparse(self) -> Tensor:
         return coo(self.rows, self.columns, self.values, self.shape)
+
+    def _gives_complex(self) -> bool:
+        return self.values.is_complex()
 
     def _gather(
         self, z: Tensor, values: Tensor, source: Tensor, target: Tensor, size: int
@@ -119,6 +166,25 @@ Linear = Tensor | Operator
 def is_identity(A: object) -> bool:
     """A subclass of `Identity` may be any map."""
     return type(A) is Identity
+
+
+def holds_complex(A: Linear) -> bool:
+    return A.is_complex() if isinstance(A, Tensor) else A._gives_complex()
+
+
+def column_energy(A: Linear) -> float | None:
+    """c, if `A^H A = c I` is known."""
+    return None if isinstance(A, Tensor) else A._column_energy()
+
+
+def has_orthonormal_rows(A: Linear) -> bool:
+    return not isinstance(A, Tensor) and A._orthonormal_rows()
+
+
+def following(A: Linear, z: Tensor) -> tuple[Linear, Tensor]:
+    """A matrix in the precision of z, and both complex if one is. Operators follow z anyway."""
+    z = promoted(z, A)
+    return A.to(z) if isinstance(A, Tensor) else A, z
 
 
 def promoted(z: Tensor, A: Linear) -> Tensor:

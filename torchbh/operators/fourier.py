@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchbh.operators.base import Operator
+from torchbh.operators.base import Operator, Unitary
+from torchbh.plumbing import checks
 
 
 class Fourier(Operator):
@@ -29,5 +30,34 @@ class Fourier(Operator):
     def adjoint(self, u: Tensor) -> Tensor:
         return torch.fft.ifft(u, norm="ortho")[..., : self.shape[1]]
 
-    def solve_shifted(self, rhs: Tensor, shift: Tensor | float) -> Tensor:
-        return rhs / (1 + shift)
+    def _column_energy(self) -> float:
+        return 1.0
+
+    def _orthonormal_rows(self) -> bool:
+        return self.shape[0] == self.shape[1]
+
+    def _gives_complex(self) -> bool:
+        return True
+
+
+class Fourier2(Unitary):
+    """The unitary DFT of an image. Frequency zero comes first, as in `torch.fft.fft2`.
+
+    Example:
+        >>> Fourier2(2, 2)(torch.ones(4)).abs()
+        tensor([2., 0., 0., 0.])
+    """
+
+    def __init__(self, height: int, width: int) -> None:
+        size = checks.count("height", height), checks.count("width", width)
+        super().__init__(height * width, height * width)
+        self.size = size
+
+    def forward(self, z: Tensor) -> Tensor:
+        return torch.fft.fft2(z.unflatten(-1, self.size), norm="ortho").flatten(-2)
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        return torch.fft.ifft2(u.unflatten(-1, self.size), norm="ortho").flatten(-2)
+
+    def _gives_complex(self) -> bool:
+        return True

@@ -54,6 +54,12 @@ class DCT2(Operator):
     def solve_shifted(self, rhs: Tensor, shift: Tensor | float) -> Tensor:
         return rhs / (1 + shift)
 
+    def _column_energy(self) -> float:
+        return 1.0
+
+    def _orthonormal_rows(self) -> bool:
+        return self.shape[0] == self.shape[1]
+
     @torch.inference_mode(False)  # or the buffers could never be used in training
     def _tabulate(self, like: Tensor) -> None:
         dtype = torch.promote_types(like.dtype, torch.float32)

@@ -56,7 +56,7 @@ def sparse(name: str, matrix: Any, device: torch.device | None) -> SparseMatrix 
         coo.sum_duplicates()
         rows, columns = (tensor(name, index, device).long() for index in coo.coords)
         values = tensor(name, coo.data, device)
-    values = _floating(checks.dense_tensor(name, values))
+    values = floating(checks.dense_tensor(name, values))
     checks.finite(name, values)
     return SparseMatrix(rows, columns, values, matrix.shape)
 
@@ -78,13 +78,13 @@ def linear(name: str, value: Any, device: torch.device | None) -> Linear:
         raise ValueError(f"{name} must have rows and columns, got shape {tuple(matrix.shape)}")
     if matrix.ndim == 2:  # a matrix that belongs to one problem fails only that problem
         checks.finite(name, matrix)
-    return _floating(matrix)
+    return floating(matrix)
 
 
-def _floating(matrix: Tensor) -> Tensor:
+def floating(matrix: Tensor) -> Tensor:
     """Integers in the default dtype, unless that would round them."""
     if matrix.is_floating_point() or matrix.is_complex():
         return matrix
-    floating = matrix.to(torch.get_default_dtype())
-    exact = matrix.is_meta or matrix.itemsize < 4 or bool((floating.to(matrix) == matrix).all())
-    return floating if exact else matrix.double()
+    cast = matrix.to(torch.get_default_dtype())
+    exact = matrix.is_meta or matrix.itemsize < 4 or bool((cast.to(matrix) == matrix).all())
+    return cast if exact else matrix.double()

@@ -3,10 +3,20 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchbh.algebra.systems import cholesky
-from torchbh.operators.base import Linear, Operator, adjoint, apply, coo, promoted
+from torchbh.operators.base import (
+    Linear,
+    Operator,
+    adjoint,
+    apply,
+    column_energy,
+    coo,
+    following,
+    has_orthonormal_rows,
+    holds_complex,
+)
 from torchbh.operators.matrices import Matrix, linear, sparse
 from torchbh.plumbing import checks
 
@@ -22,23 +32,21 @@ class _Copies(Operator):
             raise ValueError(f"A must be one matrix, got shape {tuple(held.shape)}")
         super().__init__(count * held.shape[0], (count if side_by_side else 1) * held.shape[1])
         self.count = count
-        if isinstance(held, Operator | nn.Parameter):
-            self.A = held
-        else:  # a copy, or load_state_dict would write into the caller's tensor
-            self.register_buffer("A", held.clone(memory_format=torch.contiguous_format))
+        self._hold("A", held)
 
-    def _like(self, z: Tensor) -> Linear:
-        return self.A.to(promoted(z, self.A)) if isinstance(self.A, Tensor) else self.A
+    def _gives_complex(self) -> bool:
+        return holds_complex(self.A)
 
     def _solve_shifted(self, rows: Tensor, shift: Tensor | float) -> Tensor:
         """`(A^T A + shift I)^-1` on each row of (..., k, columns). The shift is one or (..., 1)."""
         shift = shift[..., None] if isinstance(shift, Tensor) else shift
-        if isinstance(A := self._like(rows), Operator):
+        A, rows = following(self.A, rows)
+        if isinstance(A, Operator):
             return A.solve_shifted(rows, shift)
         identity = torch.eye(A.shape[1], dtype=A.dtype, device=A.device)
         lower = cholesky(A.mH @ A + shift * identity)
         half = torch.linalg.solve_triangular(lower, identity, upper=False)
-        return promoted(rows, A) @ half.mT @ half.conj()
+        return rows @ half.mT @ half.conj()
 
     def _entries(self) -> Any:
         given = self.A.detach().to_sparse() if isinstance(self.A, Tensor) else self.A.as_sparse()
@@ -65,16 +73,20 @@ class Repeated(_Copies):
         super().__init__(A, count, side_by_side=False)
 
     def forward(self, z: Tensor) -> Tensor:
-        return apply(self._like(z), promoted(z, self.A)).tile(self.count)
+        return apply(*following(self.A, z)).tile(self.count)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        return adjoint(self._like(u), promoted(u, self.A).unflatten(-1, (self.count, -1)).sum(-2))
+        return adjoint(*following(self.A, u.unflatten(-1, (self.count, -1)).sum(-2)))
 
     def solve_shifted(self, rhs: Tensor, shift: Tensor | float) -> Tensor:
         return self._solve_shifted(rhs[..., None, :] / self.count, shift / self.count)[..., 0, :]
 
     def as_sparse(self) -> Any:
         return self._entries()
+
+    def _column_energy(self) -> float | None:
+        energy = column_energy(self.A)
+        return None if energy is None else energy * self.count
 
 
 class BlockDiagonal(_Copies):
@@ -91,15 +103,19 @@ class BlockDiagonal(_Copies):
         super().__init__(A, count, side_by_side=True)
 
     def forward(self, z: Tensor) -> Tensor:
-        return apply(self._like(z), promoted(z, self.A).unflatten(-1, (self.count, -1))).flatten(-2)
+        return apply(*following(self.A, z.unflatten(-1, (self.count, -1)))).flatten(-2)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        return adjoint(self._like(u), promoted(u, self.A).unflatten(-1, (self.count, -1))).flatten(
-            -2
-        )
+        return adjoint(*following(self.A, u.unflatten(-1, (self.count, -1)))).flatten(-2)
 
     def solve_shifted(self, rhs: Tensor, shift: Tensor | float) -> Tensor:
         return self._solve_shifted(rhs.unflatten(-1, (self.count, -1)), shift).flatten(-2)
 
     def as_sparse(self) -> Any:
         return self._entries()
+
+    def _column_energy(self) -> float | None:
+        return column_energy(self.A)
+
+    def _orthonormal_rows(self) -> bool:
+        return has_orthonormal_rows(self.A)

@@ -73,6 +73,14 @@ def count(name: str, value: Any, *, least: int = 1) -> int:
     return int(value)
 
 
+def sides(name: str, value: Any, lengths: Collection[int]) -> tuple[int, ...]:
+    """A shape with one of these numbers of axes. A number stands for one axis."""
+    given = tuple(value) if isinstance(value, tuple | list) else (value,)
+    if len(given) not in lengths:
+        raise ValueError(f"{name} must have {' or '.join(map(str, lengths))} sides, got {value}")
+    return tuple(count(name, side) for side in given)
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> None:
     if value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")

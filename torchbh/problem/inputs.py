@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbh.operators import BlockDiagonal, Fourier, Identity, Linear, Repeated, SparseMatrix
+from torchbh.operators import Identity, Linear, SparseMatrix, holds_complex
 from torchbh.operators.matrices import Array, linear, tensor
 from torchbh.plumbing import checks
 from torchbh.plumbing.devices import has_float64
@@ -80,14 +80,6 @@ def magnitude(y: Tensor, mask: Array | None = None) -> Tensor:
         counted = tensor("mask", mask, y.device).to(mean.dtype).mean(-1, keepdim=True)
         mean = mean / counted.clamp(min=1e-30)
     return torch.where(mean == 0, 1, mean)
-
-
-def holds_complex(A: Linear) -> bool:
-    """Whether it is known to be complex. A caller's own operator is complex only if y is."""
-    if isinstance(A, (Repeated, BlockDiagonal)):  # torch 2.9 cannot trace a union
-        return holds_complex(A.A)
-    entries = A.values if isinstance(A, SparseMatrix) else A
-    return entries.is_complex() if isinstance(entries, Tensor) else isinstance(A, Fourier)
 
 
 def stored(B: Linear, C: Linear, P: Linear) -> dict[str, Tensor]:
