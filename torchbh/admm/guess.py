@@ -5,16 +5,20 @@ is the best guess, and later ones differ from it. Nothing waits for the host, an
 autograd follows the guess.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torchbh.admm.projection import phase
-from torchbh.algebra.vectors import probe
-from torchbh.operators import BlockDiagonal, Linear, Repeated, adjoint, apply, as_matrix
+from torchbh.algebra.vectors import probe, squares
+from torchbh.operators import BlockDiagonal, Linear, Repeated, adjoint, apply, as_matrix, following
 
 POWER_STEPS = 30
 TAMED = 4.0  # times the mean of |y|: larger values would lead M astray
 LARGEST_TABLE = 2**24  # entries of an operator that is written out to find M's peaks
+MOST_SENSORS = 512  # whose covariance is written out: beyond, it would outgrow y
+PROBES = 16  # vectors that estimate the norms of a covariance that is not written out
 HINT = 0.5  # what the sizes of y count for, beside M
 SHAKE = 0.7  # how much noise a later attempt adds to M, beside the size of y
 
@@ -22,7 +26,7 @@ SHAKE = 0.7  # how much noise a later attempt adds to M, beside the size of y
 def first_signs(y: Tensor, B: Linear, C: Linear, dense: tuple[bool, bool]) -> Tensor:
     """By the rule that suits the dictionaries, and which of h and m are `dense`."""
     if isinstance(C, BlockDiagonal) and are_snapshots(B, C):
-        return from_snapshots(y, as_matrix(C.A, y))
+        return from_snapshots(y, C.A)
     return from_peak(y, B, C, dense=dense)
 
 
@@ -77,7 +81,7 @@ def _promise(M: Tensor, y: Tensor, B: Tensor, C: Tensor, dense: tuple[bool, bool
     return (standardised(M.abs(), (-2, -1)) + HINT * hints).relu().square()
 
 
-def from_snapshots(y: Tensor, atoms: Tensor, attempt: int = 0) -> Tensor:
+def from_snapshots(y: Tensor, atoms: Linear, attempt: int = 0) -> Tensor:
     """For one gain in each sensor, under snapshots that are sparse in `atoms`, (..., l, N).
 
     The snapshots' covariance is near `w w^H * atoms atoms^H`. Orthogonal rows hide w in that, and
@@ -85,19 +89,54 @@ def from_snapshots(y: Tensor, atoms: Tensor, attempt: int = 0) -> Tensor:
     """
     Y = y.unflatten(-1, (-1, atoms.shape[-2]))
     count, sensors = Y.shape[-2:]
-    gram = atoms @ atoms.mH
-    apart = 1 - torch.eye(sensors, dtype=y.real.dtype, device=y.device)
-    strength = (gram * apart).abs().square().sum((-2, -1)) / gram.abs().square().sum((-2, -1))
-    weights = _tamed(y).view_as(Y)
+    atoms, weights = following(atoms, y)[0], _tamed(y).view_as(Y)
     if attempt:
         weights = weights * (1 + SHAKE * _noise(y, attempt)[:count, None])
-    M = (weights.mT @ weights.conj()) * gram.conj() * apart
-    M = M / (M.abs().square().sum((-2, -1), keepdim=True) / sensors + 1e-20).sqrt()
-    M = M * (strength > 1e-6)[..., None, None]
-    w = phase(Y[..., attempt % count, :] * atoms[..., 0].conj(), 1.0)
+    form = _written_covariance if sensors <= MOST_SENSORS else _implied_covariance
+    times, energy, strength = form(weights, atoms)
+    scale = (strength > 1e-6) / (energy / sensors + 1e-20).sqrt()
+    first = (torch.arange(atoms.shape[-1], device=y.device) == 0).to(y.dtype)
+    w = phase(Y[..., attempt % count, :] * apply(atoms, first).conj(), 1.0)
     for _ in range(POWER_STEPS):
-        w = _unit(apply(M, w) + w)
+        w = _unit(times(w) * scale[..., None] + w)
     return phase(w, 1.0).tile(count)
+
+
+Covariance = tuple[Callable[[Tensor], Tensor], Tensor, Tensor]
+
+
+def _written_covariance(Y: Tensor, atoms: Linear) -> Covariance:
+    """The product with `M = Y^T conj(Y) * conj(atoms atoms^H)` less its diagonal; `|M|^2`; and the
+    share of `|atoms atoms^H|^2` that lies off the diagonal."""
+    atoms = atoms if isinstance(atoms, Tensor) else atoms.adjoint(_eye(Y)).conj()
+    gram = atoms @ atoms.mH
+    apart = gram * (1 - _eye(Y))
+    M = (Y.mT @ Y.conj()) * apart.conj()
+    energy, off, whole = (squares(v).sum((-2, -1)) for v in (M, apart, gram))
+    return lambda w: apply(M, w), energy, off / whole
+
+
+def _implied_covariance(Y: Tensor, atoms: Linear) -> Covariance:
+    """The same in the memory of Y. The norms are estimates."""
+    signs = probe(Y.shape[-1], PROBES, Y.real).sign().to(Y.dtype)
+    each = atoms[..., None, :, :] if isinstance(atoms, Tensor) and atoms.ndim > 2 else atoms
+    images = apply(each, adjoint(each, signs))
+    if isinstance(atoms, Tensor):
+        diagonal = squares(atoms).sum(-1)[..., None, :]
+    else:
+        diagonal = (signs * images).real.mean(-2, keepdim=True)
+
+    def times(w: Tensor) -> Tensor:
+        rows = Y * w.conj()[..., None, :]
+        return (Y * (apply(each, adjoint(each, rows)) - diagonal * rows).conj()).sum(-2)
+
+    energy = torch.stack([squares(times(v)).sum(-1) for v in signs]).mean(0)
+    off, whole = (squares(v).sum((-2, -1)) for v in (images - diagonal * signs, images))
+    return times, energy, off / whole
+
+
+def _eye(Y: Tensor) -> Tensor:
+    return torch.eye(Y.shape[-1], dtype=Y.dtype, device=Y.device)
 
 
 def _tamed(y: Tensor) -> Tensor:
