@@ -1,4 +1,4 @@
-"""The stock network of a learned prior."""
+"""The stock networks of a learned prior, for signals and for pictures."""
 
 import torch
 from torch import Tensor, nn
@@ -8,6 +8,7 @@ from torchbh.plumbing import checks
 
 # Stored weights are relative to these values: to change one is to change the weights format.
 FOLD = 8  # samples that enter as the channels of one place, which is what makes it quick
+PICTURE_FOLD = 2  # likewise, along each side
 LEVELS = 3
 QUIET = 0.01  # of the mean square: where the log of the loudness levels off
 
@@ -47,6 +48,45 @@ class Denoiser(nn.Module):
             features = skips.pop() + F.silu(up(_windows(features, 3, 1))).repeat_interleave(2, 1)
         added, factor = self.head(_windows(features, 3, 1)).split([FOLD, 1], -1)
         return (added + factor * folded).flatten(-2)[..., :n] * size
+
+
+class PictureDenoiser(nn.Module):
+    """The same in two dimensions, (batch, channels, H, W), for any H and W."""
+
+    def __init__(self, channels: int = 1, width: int = 48) -> None:
+        super().__init__()
+        self.channels, self.width = checks.count("channels", channels), checks.count("width", width)
+        folded = channels * PICTURE_FOLD**2
+        self.stem = nn.Conv2d(folded + 1, width, 3, padding=1)
+        self.down = nn.ModuleList(nn.Conv2d(width, width, 3, 2, 1) for _ in range(LEVELS))
+        self.middle = nn.Conv2d(2 * width, width, 1)
+        self.up = nn.ModuleList(nn.Conv2d(width, width, 3, padding=1) for _ in range(LEVELS))
+        self.fine = nn.Conv2d(width, width, 3, padding=1)
+        self.head = nn.Conv2d(width, folded + 1, 3, padding=1)
+        for weight in self.head.parameters():
+            nn.init.zeros_(weight)
+
+    def forward(self, v: Tensor) -> Tensor:
+        if v.is_complex():
+            return torch.complex(self(v.real), self(v.imag))
+        (height, width), whole = v.shape[-2:], PICTURE_FOLD << LEVELS
+        size = (v.square().mean((1, 2, 3), keepdim=True) + 1e-12).sqrt()
+        padded = F.pad(v / size, (0, -width % whole, 0, -height % whole), "replicate")
+        folded = F.pixel_unshuffle(padded, PICTURE_FOLD)
+        brightness = (folded.square().mean(1, keepdim=True) + QUIET).log()
+        # Pictures are positive, with a root mean square of 1 here: training is quicker about 0.
+        seen = torch.cat([folded - 1, brightness], 1).contiguous(memory_format=torch.channels_last)
+        skips = [F.silu(self.stem(seen))]
+        for down in self.down:
+            skips.append(F.silu(down(skips[-1])))
+        features = skips.pop()
+        overall = features.mean((2, 3), keepdim=True).expand_as(features)
+        features = features + F.silu(self.middle(torch.cat([features, overall], 1)))
+        for up in self.up:
+            features = skips.pop() + F.interpolate(F.silu(up(features)), scale_factor=2.0)
+        found = self.head(features + F.silu(self.fine(features)))
+        change = F.pixel_shuffle(found[:, 1:] + found[:, :1] * folded, PICTURE_FOLD)
+        return change[..., :height, :width] * size
 
 
 def _windows(features: Tensor, size: int, stride: int) -> Tensor:

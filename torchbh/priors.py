@@ -13,12 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchbh.denoiser import Denoiser
+from torchbh.denoiser import Denoiser, PictureDenoiser
+from torchbh.operators import Linear, Operator, adjoint, apply, following
 from torchbh.operators.matrices import Array, tensor
 from torchbh.plumbing import checks
 from torchbh.plumbing.devices import keeping_complex
 
-__all__ = ["Dense", "Learned", "Prior", "Sparse"]
+__all__ = ["Dense", "Learned", "PlugAndPlay", "Prior", "Sparse"]
+
+FAINT = 1e-10  # what a network is shown in place of zeros; its square is still a float32
 
 Scalar = Tensor | float
 Values = float | Sequence[float] | Array
@@ -172,16 +175,17 @@ class Dense(Separable):
 
 
 class Learned(Prior):
-    """A plug-and-play prior for the layers: the step of `base`, plus `module(v)`.
+    """A prior that trains with the layers: the step of `base`, plus `module(v)`.
 
     v is in the layers' own units, in which y has a mean magnitude of about 1.
 
     Args:
         module: Maps (batch, n) to (batch, n). It trains with the layers unless it is frozen.
-            None gives a small 1-D U-Net, which weights files can hold.
+            None gives a small U-Net, which weights files can hold.
         base: Its cost is also that of this prior.
-        basis: (samples, n), with orthonormal columns. If given, the module works on the signal
-            `basis @ v`, and not on its coefficients.
+        basis: A matrix or an operator, (samples, n), with orthonormal columns. If given, the module
+            works on the signal `basis @ v`, and not on its coefficients.
+        shape: (H, W) or (C, H, W). If given, the module sees pictures, (batch, C, H, W).
 
     Example:
         >>> from torchbh import BranchHull
@@ -189,22 +193,29 @@ class Learned(Prior):
         >>> net(torch.rand(4, 16)).x.sum().backward()
     """
 
-    basis: Tensor | None
+    basis: Linear | None
+    shape: tuple[int, ...] | None = None  # which earlier pickles lack
 
     def __init__(
         self,
         module: nn.Module | None = None,
         base: Prior | None = None,
         *,
-        basis: Array | None = None,
+        basis: Array | Operator | None = None,
+        shape: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(module, nn.Module | None) or isinstance(module, Prior):
             raise TypeError(f"module must be a network, got {type(module).__name__}")
-        if not isinstance(base, Prior | None) or isinstance(base, Learned):
+        if not isinstance(base, Prior | None) or isinstance(base, Learned | PlugAndPlay):
             raise TypeError(f"base must be a prior such as Sparse(), got {type(base).__name__}")
-        self.module = Denoiser() if module is None else module
-        self.base = Sparse() if base is None else base
+        self.shape = _picture_shape(shape)
+        if module is None:
+            module = Denoiser() if self.shape is None else PictureDenoiser(self.shape[0])
+        self.module, self.base = module, Sparse() if base is None else base
+        if isinstance(basis, Operator):
+            self.basis = basis
+            return
         if basis is not None:
             basis = checks.float_tensor("basis", tensor("basis", basis, None)).detach().clone()
             if basis.ndim != 2:
@@ -219,21 +230,71 @@ class Learned(Prior):
 
     def correction(self, v: Tensor) -> Tensor:
         """`module(v)`, for any batch shape and dtype."""
-        given = v.reshape(-1, v.shape[-1])
-        if self.basis is not None:
-            given = given @ self.basis.to(v.dtype).T
-        dtype = next((p.real.dtype for p in self.module.parameters()), v.real.dtype)
-        found = self.module(
-            given.to(torch.promote_types(dtype, torch.complex64) if v.is_complex() else dtype)
-        )
-        if not isinstance(found, Tensor) or found.shape != given.shape:
-            gave = tuple(found.shape) if isinstance(found, Tensor) else type(found).__name__
-            raise ValueError(
-                f"the module of a Learned prior must return the shape that it is given, "
-                f"{tuple(given.shape)}, but {type(self.module).__name__} returned {gave}"
+        signal = v if self.basis is None else apply(*following(self.basis, v))
+        found = _through(self, self.module, signal)
+        return found if self.basis is None else adjoint(*following(self.basis, found))
+
+
+class PlugAndPlay(Prior):
+    """A pretrained denoiser as it is: the step is `denoiser(v)`, in the caller's units.
+
+    The network's `noise` says how far y is trusted beside it. Give the other factor a centre, or
+    nothing fixes those units. Real and imaginary parts are denoised apart. Its cost counts as 0.
+
+    Args:
+        denoiser: A module or a function, from noisy values to clean ones of the same shape.
+        shape: (H, W) or (C, H, W). If given, it sees (batch, C, H, W), and otherwise (batch, n).
+        level: The noise that the denoiser was made for, if that is not the network's `noise`.
+    """
+
+    degree = 2
+
+    def __init__(
+        self,
+        denoiser: Callable[[Tensor], Tensor],
+        *,
+        shape: Sequence[int] | None = None,
+        level: float | None = None,
+    ) -> None:
+        super().__init__()
+        if not callable(denoiser) or isinstance(denoiser, Prior):
+            raise TypeError(
+                f"denoiser must be a network or function, got {type(denoiser).__name__}"
             )
-        found = found.to(v.dtype)
-        return (found if self.basis is None else found @ self.basis.to(v.dtype)).reshape(v.shape)
+        self.denoiser, self.shape = denoiser, _picture_shape(shape)
+        self.level = None if level is None else checks.positive("level", level)
+
+    def cost(self, z: Tensor) -> Tensor:
+        return z.real.new_zeros(z.shape[:-1])
+
+    def step(self, v: Tensor, threshold: Scalar) -> Tensor:
+        if v.is_complex():
+            return torch.complex(*_through(self, self.denoiser, torch.stack([v.real, v.imag])))
+        return _through(self, self.denoiser, v)
+
+
+def _picture_shape(shape: Sequence[int] | None) -> tuple[int, ...] | None:
+    return None if shape is None else (1, *checks.sides("shape", shape, (2, 3)))[-3:]
+
+
+def _through(prior: Learned | PlugAndPlay, network: Callable[[Tensor], Any], v: Tensor) -> Tensor:
+    """`network(v)`, in the shape and dtype that the network takes."""
+    # A first layer has only zeros to give, and networks divide by the size of their input.
+    faint = torch.linspace(FAINT, 2 * FAINT, v.shape[-1], dtype=v.real.dtype, device=v.device)
+    given = torch.where((v != 0).any(-1, keepdim=True), v, faint)
+    given = given.reshape(-1, *(prior.shape or v.shape[-1:]))
+    weights = network.parameters() if isinstance(network, nn.Module) else ()
+    dtype = next((p.real.dtype for p in weights), v.real.dtype)
+    found = network(
+        given.to(torch.promote_types(dtype, torch.complex64) if v.is_complex() else dtype)
+    )
+    if not isinstance(found, Tensor) or found.shape != given.shape:
+        gave = tuple(found.shape) if isinstance(found, Tensor) else type(found).__name__
+        raise ValueError(
+            f"the module of a {type(prior).__name__} prior must return the shape that it is given, "
+            f"{tuple(given.shape)}, but {type(network).__name__} returned {gave}"
+        )
+    return found.to(v.dtype).reshape(v.shape)
 
 
 def like(value: Tensor | complex, other: Tensor) -> Any:

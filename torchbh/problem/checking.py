@@ -1,5 +1,6 @@
 """Whether a caller's priors suit the dictionaries and the solver."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from torchbh.operators import Linear
 from torchbh.plumbing import checks
-from torchbh.priors import Dense, Learned, Prior, Separable, Sparse
+from torchbh.priors import Dense, Learned, PlugAndPlay, Prior, Separable, Sparse
 from torchbh.problem.terms import NORMS, Priors, base_of
 
 
@@ -26,15 +27,23 @@ def checked(priors: Any, norm: str, maps: tuple[Linear, Linear, Linear]) -> Prio
         )
     for name, prior, size in zip("hm", pair, (maps[2].shape[-2], maps[1].shape[-1]), strict=True):
         base = base_of(prior)
-        lengths = dict(base.arguments()) if isinstance(base, Separable) else {}
+        given = base.arguments() if isinstance(base, Separable) else {}
+        lengths = {k: len(v) for k, v in given.items() if isinstance(v, Tensor) and v.ndim}
+        samples = size
         if isinstance(prior, Learned) and prior.basis is not None:
-            lengths["basis"] = prior.basis[0]
-        for what, value in lengths.items():
-            if isinstance(value, Tensor) and value.ndim and len(value) != size:
+            samples, lengths["basis"] = prior.basis.shape
+        for what, length in lengths.items():
+            if length != size:
                 raise ValueError(
-                    f"the {what} of {name}'s prior has length {len(value)}, but there are "
+                    f"the {what} of {name}'s prior has length {length}, but there are "
                     f"{size} coefficients that it applies to"
                 )
+        shape = prior.shape if isinstance(prior, Learned | PlugAndPlay) else None
+        if shape is not None and math.prod(shape) != samples:
+            raise ValueError(
+                f"the shape of {name}'s prior, {shape}, has {math.prod(shape)} entries, but there "
+                f"are {samples} that it applies to"
+            )
     return pair[0], pair[1]
 
 
