@@ -7,9 +7,10 @@ import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import psutil
 import torch
 from torch import Tensor, nn
+
+from torchbh.plumbing import memory
 
 from torchbh.plumbing.errors import describe
 
@@ -55,7 +56,7 @@ def free_memory(device: torch.device) -> int:
     if device.type == "cuda":  # what torch has cached is ours to use
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    return psutil.virtual_memory().available
+    return memory.available()
 
 
 def chunk_bytes(device: torch.device) -> int:
