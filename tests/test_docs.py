@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import shutil
+import textwrap
 from pathlib import Path
 
 import nibabel
@@ -11,7 +12,6 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
-import timm
 from PIL import Image
 
 import torchbh
@@ -22,6 +22,9 @@ from torchbh.cli import main
 from torchbh.files.registry import FORMATS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+WITHOUT_EXAMPLES = {"api", "benchmarks", "contributing", "gallery", "method", "notation"}
+BLOCK = re.compile(r"^[ ]*```(\S*)\n(.*?)^[ ]*```$", re.DOTALL | re.MULTILINE)
+NOT_CODE = re.compile(r"text|bibtex|\{.*\}")  # output, and Sphinx's directives
 TORCHRUN = ["-m", "torch.distributed.run", "--local-addr=127.0.0.1"]
 
 
@@ -49,10 +52,33 @@ def workspace(tmp_path, monkeypatch):
     return tmp_path
 
 
+def examples(text):
+    """The language and the code of each. No fence goes unnoticed, however it is spelled."""
+    assert not re.search("```|~~~", BLOCK.sub("", text))
+    found = [block for block in BLOCK.findall(text) if not NOT_CODE.fullmatch(block[0])]
+    assert {language for language, _ in found} <= {"python", "sh"}
+    return [(language, textwrap.dedent(code)) for language, code in found]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_pages_examples_are_found(page):
+    assert bool(examples(page.read_text("utf-8"))) == (page.stem not in WITHOUT_EXAMPLES)
+
+
+@pytest.mark.parametrize("fence", ["```py", "```bash", "```", "``` python", "~~~python"])
+def test_a_block_that_would_not_be_run_fails(fence):
+    with pytest.raises(AssertionError):
+        examples(f"```python\npass\n```\n{fence}\nbroken()\n{fence[:3]}\n")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page.stem not in WITHOUT_EXAMPLES], ids=lambda v: v.name
+)
 def test_examples_run(page, workspace):
-    names = {}
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
+    names, blocks = {}, examples(page.read_text("utf-8"))
+    assert blocks
+    for language, code in blocks:
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
             continue
@@ -162,6 +188,7 @@ def test_the_calibration_finds_the_gains(workspace, monkeypatch, capsys):
 
 
 def test_fine_tuning_through_a_classifier_changes_the_layer(workspace, monkeypatch, capsys):
+    timm = pytest.importorskip("timm")
     untrained = timm.create_model("resnet18.a1_in1k")
     monkeypatch.setattr(timm, "create_model", lambda *_, **__: untrained)
     for number in range(4):

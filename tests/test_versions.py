@@ -4,6 +4,7 @@ import _thread
 import errno
 import os
 import re
+import shutil
 import signal
 import threading
 import warnings
@@ -12,11 +13,12 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from PIL import Image
 from scipy.sparse.linalg import splu
 from torch.testing import assert_close
 
 from benchmarks.exact import calibration
-from tests.helpers import ROOT, assert_optimal, picture_program, problems, python
+from tests.helpers import HARD, ROOT, assert_optimal, picture_program, problems, python, shaded
 from torchbh import recover, solve
 from torchbh.exact import compiled, maps
 from torchbh.exact.blocks import Blocks
@@ -25,6 +27,8 @@ from torchbh.exact.newton.ordering import dissection_order
 from torchbh.plumbing import devices
 from torchbh.problem import inputs
 from torchbh.vision.page import PageField
+
+FOR_FILES = ["tifffile", "imagecodecs", "pillow_heif", "nibabel", "h5py"]
 
 
 def test_both_compiled_kernels_build_and_are_right():
@@ -171,13 +175,17 @@ def test_sparse_snapshots_are_blocks_at_any_count(snapshots):
     assert_close(held[0], torch.from_numpy(B.toarray()))
 
 
-def test_the_core_runs_without_the_picture_libraries():
-    done = python(
-        "-c",
+def without(libraries, code):
+    blocked = f"import sys; sys.modules.update(dict.fromkeys({libraries}))"
+    done = python("-c", f"{blocked}\nimport torch, torchbh\n{code}")
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_the_core_runs_without_the_libraries_for_files():
+    without(
+        [*FOR_FILES, "PIL"],
         """
-import sys
-sys.modules.update(dict.fromkeys(["PIL", "tifffile", "imagecodecs", "nibabel", "h5py"]))
-import torch, torchbh
 B, C = torch.randn(2, 60, 40)
 data = torchbh.synthetic.sparse_problems(B, C, 2, sparsity=2)
 assert torchbh.solve(data.y, B, C, data.t).converged.all()
@@ -188,7 +196,31 @@ for layer in (torchbh.ShadingCorrection, torchbh.PageCorrection):
 torchbh.FlatField(torch.ones(4, 4))
 """,
     )
-    assert done.returncode == 0, done.stderr
+
+
+def test_the_transform_needs_none_of_the_libraries_for_files():
+    """torchvision itself needs Pillow."""
+    without(
+        FOR_FILES,
+        """
+from PIL import Image
+for page in (False, True):
+    transform = torchbh.transforms.CorrectShading(page=page)
+    assert transform(torch.rand(3, 32, 32)).shape == (3, 32, 32)
+    assert transform(Image.linear_gradient("L")).mode == "L"
+""",
+    )
+
+
+def test_all_else_works_without_pillow_heif(tmp_path):
+    (tmp_path / "in").mkdir()
+    shutil.copy(HARD / "pictures/phone.heic", tmp_path / "in")
+    for suffix in ("png", "jpg", "tif", "webp", "bmp", "ppm"):
+        Image.fromarray((255 * shaded()).astype("u1")).save(tmp_path / f"in/a.{suffix}")
+    line = ["correct", str(tmp_path / "in"), "-o", str(tmp_path / "out")]
+    done = without(["pillow_heif"], f"import torchbh.cli; assert torchbh.cli.main({line}) == 1")
+    assert "6 corrected" in done.stdout
+    assert done.stderr.endswith("phone.heic: HEIC needs pillow-heif: pip install pillow-heif\n")
 
 
 def test_a_config_in_utf8_under_an_ascii_locale(tmp_path, monkeypatch):

@@ -71,6 +71,32 @@ def test_heic_is_written_as_jpeg(torchbh):
     assert "must be a folder, or end in" in torchbh("correct in/a.heic -o b.heic")[2][0]
 
 
+def heic(path, mode, pixels):
+    pillow_heif.from_bytes(mode, pixels.shape[1::-1], pixels.tobytes()).save(path, quality=-1)
+
+
+def test_heic_that_no_jpeg_holds_is_written_as_png(torchbh):
+    Path("in").mkdir()
+    opaque = np.dstack([255 * shaded(64, 96), np.full((64, 96), 255)]).astype("u1")
+    cut_out, deep = opaque.copy(), (65535 * shaded(64, 96)).astype("u2")
+    cut_out[:16, :, 3] = 0
+    heic("in/opaque.heic", "RGBA", opaque)
+    heic("in/cut.heic", "RGBA", cut_out)
+    heic("in/grey.heic", "I;16", deep[..., 0])
+    heic("in/colour.heic", "RGB;16", deep)
+    code, out, notes = torchbh("correct in -o out")
+    assert code == 0 and "4 corrected" in out
+    assert [v.split(": ")[2] for v in notes if "bits are read as 8" in v] == ["in/colour.heic"]
+    assert (np.asarray(Image.open("out/cut.png"))[..., 3] == cut_out[..., 3]).all()
+    row = np.asarray(Image.open("out/grey.png"))[5]
+    assert row.dtype == np.uint16 and row.std() < 0.2 * deep[5, :, 0].std()
+    assert row.mean() == pytest.approx(deep[5, :, 0].mean(), rel=0.15)
+
+    assert "wholly opaque" in torchbh("correct in/opaque.heic -o a.jpg")[2][-1]
+    assert abs(grey("a.jpg") - grey("out/opaque.png")).mean() < 1
+    assert "only opaque" in torchbh("correct in/cut.heic -o b.jpg")[2][0]
+
+
 @pytest.mark.parametrize("orientation", [1, 3, 6, 7])
 def test_heic_keeps_its_orientation_and_profile(torchbh, orientation):
     pixels = np.full((64, 96, 3), 200, "u1")

@@ -35,6 +35,11 @@ def convert(frame: Frame, name: str) -> Frame:
         frame.premultiplied = False
     if frame.premultiplied and name != "tiff":
         frame.pixels, frame.premultiplied = _with_colours(frame, frame.light()), False
+    unwanted = name in ("jpeg", "pnm") and frame.alpha and frame.extras == 1
+    if unwanted and frame.pixels[..., -1].min() == frame.white:
+        frame.pixels, frame.extras, frame.alpha = frame.pixels[..., :-1], 0, False
+        frame.palette = None
+        frame.lose("the alpha channel, which is wholly opaque")
     if frame.pixels.dtype == bool and name in ("jpeg", "webp"):
         frame.pixels = frame.pixels * np.uint8(255)
     if frame.full_scale and name not in ("pnm", "npy"):

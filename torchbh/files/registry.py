@@ -18,7 +18,7 @@ class Format(NamedTuple):
     suffixes: tuple[str, ...]
     signature: bytes | None  # a regular expression for its first bytes; NIfTI's lie deeper
     read: Callable[[BinaryIO, float], Iterator[Frame]]  # given the most pixels
-    writer: Writer | None  # None if its results are JPEG
+    writer: Writer | None  # None if its results get another format
     holds: tuple[str, ...] = METADATA
 
 

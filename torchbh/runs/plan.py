@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchbh.files import foreign, images, instruments
+from torchbh.files.formats import heif
 from torchbh.files.formats.tiff import stacks
 from torchbh.runs import ranks
 from torchbh.runs.options import Options
@@ -114,7 +115,7 @@ def _looks_like_picture(path: Path) -> bool:
 
 def _jobs(pairs: list[tuple[Path, Path]], options: Options) -> list[Job]:
     taken = {_folded(image) for _, image in pairs}
-    pairs = [(source, _writable(image, taken)) for source, image in pairs]
+    pairs = [(source, _writable(source, image, taken)) for source, image in pairs]
     if options.as_float:
         pairs = [
             (source, image if images.named_format(image) in _FLOATING else beside(image, ".tif"))
@@ -137,12 +138,13 @@ def _jobs(pairs: list[tuple[Path, Path]], options: Options) -> list[Job]:
     return jobs
 
 
-def _writable(image: Path, taken: set[str]) -> Path:
+def _writable(source: Path, image: Path, taken: set[str]) -> Path:
     """A phone often leaves a.jpg beside a.heic, whose result is then a.heic.jpg."""
     if (kind := images.named_format(image)) is None or images.is_written(kind):
         return image
-    twins = {_folded(image.with_suffix(ending)) for ending in (".jpg", ".JPG")}
-    return Path(f"{image}.jpg") if twins & taken else image.with_suffix(".jpg")
+    ending = heif.result_suffix(source)
+    twins = {_folded(image.with_suffix(v)) for v in (ending, ending.upper())}
+    return Path(f"{image}{ending}") if twins & taken else image.with_suffix(ending)
 
 
 def _companions(jobs: list[Job]) -> Iterator[tuple[Path, Path]]:
