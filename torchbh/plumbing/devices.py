@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 
 from torchbh.plumbing import memory
-
 from torchbh.plumbing.errors import describe
 
 HOST_CHUNK = 2**29  # bytes
