@@ -10,8 +10,8 @@ import torch
 from benchmarks.reference import cone_solve
 from torchbh import ConvergenceWarning, recover
 from torchbh.dictionaries import gaussian
+from torchbh.jobs import record
 from torchbh.operators import DCT2, Differences, Identity, Operator
-from torchbh.runs import record
 from torchbh.synthetic import sparse_problems
 
 ROOT = Path(__file__).parent.parent

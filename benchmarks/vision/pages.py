@@ -138,7 +138,7 @@ def folder_of_photographs() -> str:
         plain = fastest(
             lambda: [imagecodecs.jpeg8_encode(imagecodecs.jpeg8_decode(v), 95) for v in files], 2
         )
-        setup = "import torchbh.cli, torchbh.cli.correct, torchbh.runs.results"
+        setup = "import torchbh.cli, torchbh.cli.correct, torchbh.jobs.results"
         peak = peak_growth(setup, f"torchbh.cli.main({line})")
     return f"12 JPEGs: {ours:.1f} s, {ours / plain:.1f} times their coding; {peak / 1e6:.0f} MB"
 

@@ -12,8 +12,8 @@ import pytest
 import tifffile
 
 from tests.helpers import ROOT, files
-from torchbh.runs import record
-from torchbh.runs.correct import Corrector
+from torchbh.jobs import record
+from torchbh.jobs.correct import Corrector
 
 LIGHT = np.linspace(0.6, 1.4, 48, dtype="f") * np.ones((40, 1), "f")
 LEVELLED = "--field light.tif --baseline --float"

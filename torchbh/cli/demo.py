@@ -14,9 +14,9 @@ from torchbh.files import correction, images
 from torchbh.files.estimation import estimate
 from torchbh.files.frame import Frame
 from torchbh.files.preview import side_by_side
+from torchbh.jobs.results import field_frame
 from torchbh.plumbing.atomic import check_output
 from torchbh.plumbing.devices import named_device
-from torchbh.runs.results import field_frame
 from torchbh.synthetic import field_error, sparse_problems
 from torchbh.synthetic.scenes import Picture, grains, regions
 from torchbh.vision.image import ShadingCorrection

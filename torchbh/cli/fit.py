@@ -3,9 +3,9 @@
 import argparse
 
 from torchbh.cli.common import tell
-from torchbh.runs import ranks
-from torchbh.runs.fit import fit
-from torchbh.runs.options import Options
+from torchbh.jobs import ranks
+from torchbh.jobs.fit import fit
+from torchbh.jobs.options import Options
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 from torchbh.files import foreign, images, instruments
 from torchbh.files.formats import heif
 from torchbh.files.formats.tiff import stacks
-from torchbh.runs import ranks
-from torchbh.runs.options import Options
+from torchbh.jobs import ranks
+from torchbh.jobs.options import Options
 
 # Pictures that a user would expect to see done: passing over them in silence would mislead.
 _UNSUPPORTED = {".avif", ".gif", ".jp2", ".jxl", ".exr", ".pam", ".pfm", ".psd"}

@@ -8,9 +8,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from torchbh.files.frame import Array, Frame
+from torchbh.jobs import plan, ranks
+from torchbh.jobs.options import Options
 from torchbh.plumbing.atomic import check_output, replacing
-from torchbh.runs import plan, ranks
-from torchbh.runs.options import Options
 
 HEADER = ["file", "page", "channel", "baseline"]
 Rows = dict[str, list[list[str]]]  # by the file

@@ -14,10 +14,10 @@ from tqdm import tqdm
 from torchbh.files import fields, images, labels
 from torchbh.files.formats import nifti
 from torchbh.files.frame import Array, Frame, Refusal, upright
+from torchbh.jobs import ranks
+from torchbh.jobs.groups import Groups
+from torchbh.jobs.options import Options
 from torchbh.plumbing.errors import describe
-from torchbh.runs import ranks
-from torchbh.runs.groups import Groups
-from torchbh.runs.options import Options
 
 if TYPE_CHECKING:
     from torchbh.vision.field import View

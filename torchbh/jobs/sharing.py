@@ -11,11 +11,11 @@ import torch
 from torchbh.files import fields, images
 from torchbh.files.estimation import Light
 from torchbh.files.frame import Array, Frame, Refusal
+from torchbh.jobs import fitting, groups, plan, ranks
+from torchbh.jobs.inputs import Inputs, channels_for
+from torchbh.jobs.lighting import Lamp, Lighting, Note
+from torchbh.jobs.options import Options
 from torchbh.plumbing.devices import named_device
-from torchbh.runs import fitting, groups, plan, ranks
-from torchbh.runs.inputs import Inputs, channels_for
-from torchbh.runs.lighting import Lamp, Lighting, Note
-from torchbh.runs.options import Options
 
 KEPT_FIELD = ".torchbh-shared"  # in the output folder, for --resume and the other ranks
 

@@ -10,9 +10,9 @@ import json
 from pathlib import Path
 from typing import Any
 
+from torchbh.jobs import plan, ranks
+from torchbh.jobs.options import Options, flag_of
 from torchbh.plumbing.atomic import replacing
-from torchbh.runs import plan, ranks
-from torchbh.runs.options import Options, flag_of
 
 NAME, VERSION = ".torchbh-run.json", 1
 # Every other option is recorded, so a new one is safe unless it is listed here.

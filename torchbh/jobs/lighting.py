@@ -10,9 +10,9 @@ import torch
 from torchbh.files import estimation, images, mosaics, reduction
 from torchbh.files.estimation import Light
 from torchbh.files.frame import Array, Frame, Refusal
+from torchbh.jobs import advice
+from torchbh.jobs.inputs import Inputs
 from torchbh.plumbing.devices import device_of
-from torchbh.runs import advice
-from torchbh.runs.inputs import Inputs
 from torchbh.vision.field import SmoothField
 from torchbh.vision.mosaic import Grid
 

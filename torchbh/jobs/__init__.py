@@ -1,0 +1,1 @@
+"""The work of `torchbh correct` and `torchbh fit` on files and folders."""
