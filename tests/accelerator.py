@@ -5,11 +5,14 @@ PyTorch's "lazy" device lends its name, since every build knows it. Nothing of t
 
 import collections
 import contextlib
+from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
+
+from torchbh.kernels import choice, operators
 
 DEVICE = torch.device("lazy", 0)
 # On CUDA these wait for the device: their result's size, or an error, depends on its values.
@@ -29,6 +32,12 @@ def _in_tf32(values):
     if values.dtype != torch.float32:
         return values
     return ((values.view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
+
+
+def _joins(name, operands, *backward):
+    """On a GPU, each result that reduces a long row takes one more launch."""
+    kernel, _, length = operators.planned(name, operands, *backward)
+    return (length > operators.PARTS["cuda"]) * sum(v.layout.shared > 0 for v in kernel.results)
 
 
 class OnDevice(torch.Tensor):
@@ -75,6 +84,8 @@ class Accelerator(TorchDispatchMode):
 
         there = target is None or target.type == DEVICE.type
         self.launches += not (function.is_view or name in FREE)
+        if function.namespace == "torchbh":
+            self.launches += _joins(*args)
         self._obey(name, args, kwargs, tensors, held, there)
         if target is not None:
             kwargs["device"] = torch.device("cpu")
@@ -145,8 +156,14 @@ class _Literals(TorchFunctionMode):
 
 @contextlib.contextmanager
 def accelerator(*, float64=True, tf32=False):
-    """With `float64=False`, the device is like MPS; otherwise like CUDA, perhaps with TF32."""
+    """With `float64=False`, the device is like MPS; otherwise like CUDA, perhaps with TF32.
+
+    That has kernels, which are the CPU's.
+    """
+    holds, cpu = choice.holds, torch.device("cpu")
     with (
+        mock.patch.dict(operators.BACKENDS, {DEVICE.type: ""} if float64 else {}),
+        mock.patch.object(choice, "holds", lambda trial, key, _: holds(trial, key, cpu)),
         _Literals(),
         Accelerator(float64, tf32) as counts,
         torch.autograd.set_multithreading_enabled(False),

@@ -4,7 +4,9 @@ import itertools
 
 from tests.helpers import ROOT
 
-UPWARDS = "plumbing algebra operators priors problem admm exact network recovery vision files cli"
+UPWARDS = (
+    "plumbing algebra kernels operators priors problem admm exact network recovery vision files cli"
+)
 
 
 def test_imports_run_one_way():

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from torchbh.admm import guess, shipped
-from torchbh.admm.compiling import compiled_step
-from torchbh.admm.projection import METHODS, phase
-from torchbh.admm.schedule import Layer, Schedule, for_lengths, paper_settings, unroll
-from torchbh.admm.step import Program, State, objective, step
+from torchbh.admm.hull import METHODS
+from torchbh.admm.layers import Layers, unroll
+from torchbh.admm.projection import phase
+from torchbh.admm.schedule import Schedule, for_lengths, paper_settings
+from torchbh.admm.step import Program, Setting, objective
 from torchbh.admm.stored import StoredFactor
 from torchbh.exact.solver import MAX_ITER, NOT_CONVEX, refuse_transforms, solve_factorised
+from torchbh.kernels import CHOICES
 from torchbh.operators import Linear, Operator, SparseMatrix, is_identity
 from torchbh.operators.matrices import Array, Matrix
 from torchbh.plumbing import checks, legacy, weights
@@ -48,11 +50,13 @@ class BranchHull(legacy.Unpickled, nn.Module):
         checkpoint: Recompute each layer in the backward pass, to save memory.
         signs: "known", or "unknown" to let each layer choose them. That also takes complex values,
             and is not convex. t is then a first guess, and without one the network makes its own.
-        compile: Run every layer through one compiled step, forward and backward.
+        kernels: "auto" for fused kernels wherever they can run, or "torch" for the reference step.
+        compile: Has no effect: the kernels are compiled anyway.
 
     Attributes:
         num_layers: Set it to run the same schedule at another depth.
         priors: The pair that it was given, or None.
+        kernels: Set it to choose them for a network that was loaded.
 
     Example:
         >>> net = BranchHull(torch.eye(2), torch.eye(2), num_layers=100)
@@ -84,11 +88,13 @@ class BranchHull(legacy.Unpickled, nn.Module):
         checkpoint: bool = False,
         priors: Priors | None = None,
         signs: str = "known",
+        kernels: str = "auto",
         compile: bool = False,
     ) -> None:
         super().__init__()
         checks.choice("projection", projection, METHODS)
         checks.choice("signs", signs, SIGNS)
+        checks.choice("kernels", kernels, CHOICES)
         if (per_split or tighten) and not learnable:
             raise ValueError(f"{'per_split' if per_split else 'tighten'} needs learnable=True")
         self.lam = None if lam is None else checks.positive("lam", lam)
@@ -96,7 +102,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
         self.num_layers = checks.count("num_layers", num_layers)
         self.projection, self.norm, self.checkpoint = projection, norm, checkpoint
         self.rescale, self._normalise = bool(tighten if rescale is None else rescale), True
-        self.signs, self.compiled = signs, bool(compile)
+        self.signs, self.kernels = signs, kernels
 
         maps = inputs.dictionaries(B, C, P)
         held = next(iter(inputs.stored(*maps).values()), None)
@@ -187,7 +193,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
             self._config() | {"priors": priors} | ({} if priors is None else {"norm": "l1"})
         )
         net = self._build(maps, len(state.get("log_rho", ())), **config)
-        net.checkpoint, net.compiled = self.checkpoint, self.compiled
+        net.checkpoint, net.kernels = self.checkpoint, self.kernels
         if net.schedule is not None and not net.schedule.log_rho.is_meta:
             net.schedule.load_state_dict(net.schedule.state_dict() | state)
         return net
@@ -239,8 +245,21 @@ class BranchHull(legacy.Unpickled, nn.Module):
         net.num_layers, net._normalise = num_layers, normalise
         return net
 
-    def forward(self, y: Array, t: Array | None = None, *, mask: Array | None = None) -> Solution:
-        """Run every layer on y, t and the mask, all (..., L). Nothing is certified: see `solve`."""
+    def forward(
+        self,
+        y: Array,
+        t: Array | None = None,
+        *,
+        mask: Array | None = None,
+        tol: float | None = None,
+        max_iter: int = MAX_ITER,
+    ) -> Solution:
+        """Run every layer on y, t and the mask, all (..., L). That certifies nothing.
+
+        With `tol`, a convex network with fixed parameters repeats its layer in float64 instead,
+        until the gap is within `tol` or `max_iter` layers have run. The result and its gradients
+        are then as `solve` gives them.
+        """
         maps = self.B, self.C, self.P
         dtype = next((A.dtype for A in inputs.stored(*maps).values()), torch.get_default_dtype())
         if isinstance(t, str):
@@ -249,20 +268,17 @@ class BranchHull(legacy.Unpickled, nn.Module):
         if y.is_complex() and self.signs == "known":
             raise TypeError("complex values need a network that is built with signs='unknown'")
         depth, priors = checks.count("num_layers", self.num_layers), self._priors()
+        if tol is not None:
+            penalties = self._fixed_penalties(y.detach(), mask)
+            return self._solved(
+                y, t, tol, max_iter, mask=mask, engine="tensor", penalties=penalties
+            )
+        if max_iter != MAX_ITER:
+            raise ValueError("max_iter needs tol; for a fixed depth, set num_layers")
 
         with no_autocast(y):
-            B, C, P = (column_length(A, y) if self.rescale else 1.0 for A in maps)
-            size = torch.ones_like(y.real[..., :1])
-            size = inputs.magnitude(y, mask) * (P / (B * C)) if self._normalise else size
-            scales = Scales.of(priors, size, y.shape[-1])
-            lam: Any = self.lam
-            if lam is not None and not (terms.is_standard(priors) and _degrees(priors) == (1, 1)):
-                lam = lam * scales.m / scales.worth
-            base = paper_settings(self.rho, None if lam is None else lam * C)
-            base = for_lengths(base, B / P, C) if self.rescale else base
-            layers = [Layer(base)] * depth
-            if self.schedule is not None:
-                layers = self.schedule(base, y, depth, C)
+            size, scales, base = self._scaled(y, mask)
+            layers = (Layers.fixed if self.schedule is None else self.schedule)(base, y, depth)
             if self.signs == "unknown":
                 signs = phase(signs, 1.0) if t is not None else self._first_signs(y / size)
             program = Program.of(
@@ -272,14 +288,23 @@ class BranchHull(legacy.Unpickled, nn.Module):
                 known=self.signs == "known",
                 projection=self.projection,
             )
-            h, m, *slack = self._run(program, layers)
-            xi = slack[0].z * scales.m if slack else torch.zeros_like(y)
-            value = objective(
-                [Term(v) for v in priors], h.Qz * scales.h, m.z * scales.m, xi, self.lam
+            h, m, *slack = state = unroll(
+                program,
+                program.start_at(),
+                layers,
+                checkpointed=self.checkpoint,
+                option=self.kernels,
             )
+            with torch.no_grad():
+                alpha_w, alpha_x, g = layers.duals(state)
+                duals = signs * alpha_w, program.branches.st * alpha_x, g
+            xi = slack[0].z * scales.m if slack else torch.zeros_like(y)
+            of_h, of_m = h.z * scales.h, m.z * scales.m
+            Ph = of_h if is_identity(self.P) else h.Qz * scales.h
+            value = objective([Term(v) for v in priors], Ph, of_m, xi, self.lam)
         return Solution(
-            h=h.z * scales.h,
-            m=m.z * scales.m,
+            h=of_h,
+            m=of_m,
             w=h.Az * scales.h,
             x=m.Az * scales.m,
             xi=xi,
@@ -287,10 +312,42 @@ class BranchHull(legacy.Unpickled, nn.Module):
             gap=torch.full_like(value, torch.inf),
             iterations=torch.full_like(value, depth, dtype=torch.long),
             status=torch.where(value.isfinite(), Status.MAX_ITER.value, Status.NOT_FINITE.value),
-            duals=tuple(
-                v.detach() for v in (signs * h.alpha, program.branches.st * m.alpha, -h.beta)
-            ),
+            duals=tuple(v.detach() for v in duals),
         )
+
+    def _scaled(self, y: Tensor, mask: Array | None) -> tuple[Tensor, Scales, tuple[Setting, ...]]:
+        """The size of y, the units in which the layers work, and their fixed settings."""
+        B, C, P = (column_length(A, y) if self.rescale else 1.0 for A in (self.B, self.C, self.P))
+        priors, plain = self._priors(), not self._normalise
+        size = (
+            torch.ones_like(y.real[..., :1]) if plain else inputs.magnitude(y, mask) / (B / P * C)
+        )
+        scales = Scales.of(priors, size, y.shape[-1])
+        lam: Any = self.lam
+        if lam is not None and not (terms.is_standard(priors) and _degrees(priors) == (1, 1)):
+            lam = lam * scales.m / scales.worth
+        base = paper_settings(self.rho, None if lam is None else lam * C)
+        return size, scales, for_lengths(base, B / P, C) if self.rescale else base
+
+    @torch.no_grad()
+    def _fixed_penalties(self, y: Tensor, mask: Array | None) -> list[tuple[Tensor, Tensor]]:
+        """Each block's two, in the caller's units, if repeating them can earn a certificate."""
+        obstacles = {
+            "signs='unknown'": self.signs == "unknown",
+            "tighten=True": self._config()["tighten"],
+            "learnable=True": self.schedule is not None,
+        }
+        if found := next((name for name, holds in obstacles.items() if holds), None):
+            raise ValueError(
+                f"tol needs a convex network with fixed parameters, but this one has {found}; "
+                "leave tol out, or call its solve() for the convex program's optimum"
+            )
+        checking.separable(self._priors(), "tol")
+        _, (h, m, worth), base = self._scaled(y, mask)
+        return [
+            (worth / unit * v.rho_u / unit, worth / unit * v.rho_v / unit)
+            for v, unit in zip(base, (h, m, m), strict=False)
+        ]
 
     def _priors(self) -> Priors:
         return terms.NORMS[self.norm] if self.priors is None else (self.priors[0], self.priors[1])
@@ -310,12 +367,6 @@ class BranchHull(legacy.Unpickled, nn.Module):
         of_h, of_m = _degrees(self._priors())
         return guess.first_signs(y, self.B, self.C, (of_h == 2, of_m == 2))
 
-    def _run(self, program: Program, layers: list[Layer]) -> State:
-        state, advance = program.start_at(), step
-        if self.compiled and not torch.compiler.is_compiling():
-            state, advance = compiled_step(program, state, self)
-        return unroll(program, state, layers, checkpointed=self.checkpoint, advance=advance)
-
     def solve(
         self,
         y: Array,
@@ -333,26 +384,18 @@ class BranchHull(legacy.Unpickled, nn.Module):
 
         Neither `rho` nor anything learned plays a part.
         """
-        maps = self.B, self.C, self.P
         if self.signs == "unknown" and t is None:
             raise ValueError(f"this network has signs='unknown', and no t was given: {NOT_CONVEX}")
-        refuse_transforms(y, t, mask, *maps)
+        options = {"warm_start": warm_start, "progress": progress, "engine": engine}
+        return self._solved(y, t, tol, max_iter, mask=mask, **options)
+
+    def _solved(self, y: Array, t: Array | None, *limits: Any, **options: Any) -> Solution:
+        maps = self.B, self.C, self.P
+        refuse_transforms(y, t, options["mask"], *maps)
         h, m = (stored.of(A, Q, may_wait=True) for stored, A, Q in self._pairs())
+        options |= {"priors": self._priors(), "projection": self.projection}
         return solve_factorised(
-            y,
-            t,
-            maps,
-            (h, m),
-            self.lam,
-            tol,
-            max_iter,
-            mask=mask,
-            priors=self._priors(),
-            projection=self.projection,
-            warm_start=warm_start,
-            progress=progress,
-            compile_step=compile,
-            engine=engine,
+            y, t, maps, (h, m), self.lam, *limits, kernels=self.kernels, **options
         )
 
     def extra_repr(self) -> str:

@@ -37,7 +37,7 @@ class PortableTask(Task):
         num_layers: The depth.
         floor: An error below this gains nothing more, so the effort goes to harder problems.
         lr: The learning rate.
-        compile: Compile one step for all layers.
+        compile: Has no effect: the layers run on compiled kernels anyway.
         signs: "unknown" to learn a schedule that needs none.
         norm: "l2" to learn one for dense h and m.
         search: Values that the first `search_layers` run through in turn, and keep. The rest start
@@ -101,7 +101,6 @@ class PortableTask(Task):
         maps = (Repeated(Identity(len(B)), count), BlockDiagonal(C, count)) if count else (B, C)
         net = self.net.with_dictionaries(*maps)
         net.schedule, net.lam = self.net.schedule, self.net.lam and batch.lam
-        net.compiled = self.compiled and self.training
         t = batch.problems.t if net.signs == "known" else None
         return decibels(net(batch.problems.y, t), batch.problems, self.floor)
 

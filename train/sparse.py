@@ -36,7 +36,7 @@ class SparseTask(Task):
         lr: The learning rate.
         tighten: Learn to leave the convex program; see `BranchHull`.
         rescale: Suit any scale of the dictionaries; null means: if `tighten`.
-        compile: Compile one step for all layers. Checkpoints are the same either way.
+        compile: Has no effect: the layers run on compiled kernels anyway.
     """
 
     net: BranchHull
@@ -77,7 +77,6 @@ class SparseTask(Task):
             tighten=tighten,
             rescale=rescale,
             checkpoint=checkpoint,
-            compile=compile,
         )
 
     def parameter_groups(self) -> list[dict[str, Any]]:

@@ -140,14 +140,13 @@ def main() -> None:
             tasks = (
                 SignalTask(**options, width=0),
                 CNN(**options),
-                SignalTask(**options, compile=True),
+                SignalTask(**options),
             )
             test = SignalData(str(scratch / f"{data}-test.npy"), batch_size=1024)
             batch = test.drawer_for(tasks[0], training=True)(0)
             errors = [by_recover(tasks[0], Examples(*(v[:24] for v in batch)))]
             for task, share in zip(tasks, (1 / 3, 1, 1), strict=True):
                 trained(task, scratch / f"{data}-train.npy", share * arguments.seconds)
-                task.net.compiled = False
                 with torch.no_grad():
                     errors.append(task.errors(batch))
             for side, what in ((1, "signal"), (0, "gain")):

@@ -1,4 +1,4 @@
-"""Learned priors, priors of one's own, and the compiled step."""
+"""Learned priors, and priors of one's own."""
 
 import copy
 
@@ -11,7 +11,6 @@ from torch.testing import assert_close
 from tests.accelerator import DEVICE, accelerator
 from tests.helpers import problems
 from torchbh import BranchHull
-from torchbh.admm import compiling
 from torchbh.priors import Dense, Learned, Prior, Sparse
 
 
@@ -117,32 +116,9 @@ def test_no_wait_for_the_host(float64):
         assert_close(found.cpu(), expected, rtol=1e-3, atol=1e-4)
 
 
-@pytest.fixture
-def graphs(monkeypatch):
-    """Those that are compiled, by a backend that skips the C++ compiler."""
-    seen, real = [], torch.compile
-
-    def backend(graph, _):
-        seen.append(graph)
-        return graph.forward
-
-    monkeypatch.setattr(torch, "compile", lambda v, **options: real(v, backend=backend, **options))
-    compiling.compiled.cache_clear()
-    yield seen
-    compiling.compiled.cache_clear()
-
-
-@pytest.mark.parametrize("checkpoint", [False, True])
-def test_one_compiled_step_serves_every_layer(graphs, checkpoint):
-    net, data = network((Dense(centre=0.5), Learned()), num_layers=4, checkpoint=checkpoint)
-    expected, net.compiled = gradient(net, data), True
-    assert_close(gradient(net, data), expected, rtol=1e-3, atol=1e-4)
-    assert len(graphs) == 1
-
-
-@pytest.mark.parametrize("how", ["the step", "the transform"])
+@pytest.mark.parametrize("how", ["dual tensors", "the transform"])
 @pytest.mark.parametrize("projection", ["newton", "companion"])
-def test_forward_mode_is_right_when_compiled(how, projection):
+def test_forward_mode_is_right(how, projection):
     net, data = network(None, torch.float64, num_layers=2, projection=projection)
     net, move = net.requires_grad_(False), data.y * torch.randn_like(data.y)
 
@@ -153,7 +129,6 @@ def test_forward_mode_is_right_when_compiled(how, projection):
         return torch.func.jvp(run, (data.y,), (move,))[1]
 
     expected = (run(data.y + 1e-7 * move) - run(data.y - 1e-7 * move)) / 2e-7
-    net.compiled = how == "the step"
     if how == "the transform":
         found = torch.compile(push, fullgraph=True, backend="eager")()
     else:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from torchbh import project
-from torchbh.admm import projection
+from torchbh.admm import hull
 
 methods = pytest.mark.parametrize("method", ["newton", "companion"])
 
@@ -141,7 +141,7 @@ def test_the_eigenvalue_iteration_alone_matches_lapack():
     matrices = torch.diag(torch.ones(3, dtype=torch.float64), -1).repeat(2000, 1, 1)
     matrices[:, 0, 0], matrices[:, 0, 2], matrices[:, 0, 3] = a, -b, 1
     roots = torch.linalg.eigvals(matrices)
-    found = projection._companion_root(projection._closed_form_start(a, b), a, b)
+    found = hull.companion_root(hull.closed_form_start(a, b), a, b)
     assert_close(found, (roots.real - roots.imag.abs()).amax(-1), rtol=1e-4, atol=0)
 
 

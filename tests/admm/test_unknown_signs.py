@@ -22,9 +22,9 @@ F64, C64, C128 = torch.float64, torch.complex64, torch.complex128
 def test_a_real_point_goes_to_the_nearer_branch(ratio):
     x, w, y = torch.randn(3, 500, dtype=F64)
     ones = torch.ones_like(y)
-    both = [project_pair(x, w, Branches.of(y, t), ratio, "newton") for t in (ones, -ones)]
+    both = [project_pair(x, w, Branches(y, t), ratio, "newton") for t in (ones, -ones)]
     costs = [(new_x - x) ** 2 + ratio * (new_w - w) ** 2 for new_x, new_w in both]
-    found = project_pair(x, w, Branches.of(y, ones, known=False), ratio, "newton")
+    found = project_pair(x, w, Branches(y, ones, known=False), ratio, "newton")
     assert_close(
         found, tuple(torch.where(costs[0] < costs[1], *v) for v in zip(*both, strict=True))
     )
@@ -33,7 +33,7 @@ def test_a_real_point_goes_to_the_nearer_branch(ratio):
 def test_a_complex_point_gets_the_phase_of_y_and_zeros_leave_it_alone():
     x, w, y = torch.randn(3, 500, dtype=C128)
     y[:9] = 0
-    new_x, new_w = project_pair(x, w, Branches.of(y, y * 0 + 1, known=False), 2.0, "companion")
+    new_x, new_w = project_pair(x, w, Branches(y, y * 0 + 1, known=False), 2.0, "companion")
     ratios = (new_x * new_w / y)[9:]
     assert ratios.imag.abs().max() < 1e-9 and ratios.real.min() > 1 - 1e-12
     assert new_x[:9].equal(x[:9]) and new_w[:9].equal(w[:9])

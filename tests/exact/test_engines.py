@@ -8,6 +8,7 @@ import sys
 import textwrap
 import warnings
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -102,7 +103,7 @@ def test_the_compiled_admm_is_the_shared_step(lam, widths):
     for row in range(3):
         problem = twins(data.y[row], B, C, data.t[row], lam=lam)[0].factorised()
         zero = Point(*(problem.y.new_zeros(1, n) for n in (*widths, 60, 60, 60, widths[0])))
-        theirs = admm.iterate(problem, zero, 9, 1.0, "newton", compiled=False)
+        theirs = admm.iterate(problem, zero, 9, 1.0, "newton")
         assert_close(
             [v[row] for v in ours.duals[:2]], [v[0] for v in theirs[3:5]], rtol=0, atol=2e-3
         )
@@ -111,10 +112,10 @@ def test_the_compiled_admm_is_the_shared_step(lam, widths):
 def test_the_compiled_projection_is_the_shared_one():
     p, q = 3 * torch.randn(2, 300, dtype=torch.float64)
     size = 10 ** (4 * torch.rand(300, dtype=torch.float64) - 3)
-    found = [projection.nearest(*v) for v in torch.stack([p, q, size.sqrt()], -1).tolist()]
-    assert_close(
-        torch.tensor(found).T.double(), torch.stack(project(p, q, size)), rtol=1e-3, atol=0
-    )
+    nearest, given = projection.nearest, torch.stack([p, q, size]).float()
+    compiled = numba.njit(lambda p, q, size: nearest(p, q, size))
+    found = torch.tensor([compiled(*v) for v in given.T.tolist()]).T
+    assert_close(found.double(), torch.stack(project(*given.double())), rtol=1e-6, atol=0)
 
 
 @pytest.mark.parametrize("size", [1, 4, 7, 18])
@@ -176,13 +177,13 @@ def script(text):
     return done.stderr
 
 
-def test_numba_loads_only_to_solve_and_forked_workers_solve_too():
+def test_numba_loads_late_and_forked_workers_solve_too():
     assert not script("""
-        torchbh.BranchHull.tuned(B, C)(torch.ones(60)), torchbh.ShadingCorrection.pretrained()
+        net, _ = torchbh.BranchHull.tuned(B, C), torchbh.ShadingCorrection.pretrained()
         assert "numba" not in sys.modules and run() and "numba" in sys.modules
         def work(_):
             torch.set_num_threads(1)
-            return run()
+            return run() and bool(net(torch.ones(60)).h.isfinite().all())
         loader = torch.utils.data.DataLoader(
             range(4), num_workers=2, collate_fn=work, multiprocessing_context="fork", timeout=60
         )

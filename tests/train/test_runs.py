@@ -6,7 +6,6 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.testing import assert_close
 
-from torchbh.admm import compiling
 from train import task as tasks
 from train.page import PageData, PageTask
 from train.portable import PortableData, PortableTask
@@ -111,7 +110,6 @@ def test_a_compiled_run_writes_the_same_checkpoint(tmp_path, monkeypatch, kind):
 
     monkeypatch.setattr(torch, "compile", lambda v, **kw: real(v, backend=traced, **kw))
     tasks.compiled.cache_clear()
-    compiling.compiled.cache_clear()
     arguments, data, options = TASKS[kind]
     for compile in (False, True):
         torch.manual_seed(0)
@@ -120,9 +118,8 @@ def test_a_compiled_run_writes_the_same_checkpoint(tmp_path, monkeypatch, kind):
         trainer(tmp_path, max_epochs=1, limit_val_batches=0).fit(task, batches)
         checkpoints.append(torch.load(tmp_path / "last.ckpt", weights_only=True))
     tasks.compiled.cache_clear()
-    compiling.compiled.cache_clear()
     assert (
-        len(graphs) == 1
+        len(graphs) == (kind in (ShadingTask, PageTask))  # the others have no network to compile
         and checkpoints[0]["hyper_parameters"] == checkpoints[1]["hyper_parameters"]
     )
     assert_close(*(v["state_dict"] for v in checkpoints))

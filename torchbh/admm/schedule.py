@@ -1,14 +1,12 @@
-"""A fixed number of ADMM steps, with parameters that each layer may learn."""
+"""The parameters of a fixed number of ADMM steps, which each layer may learn."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
-from torchbh.admm.step import Program, Setting, State, Tightening, step
+from torchbh.admm.layers import Layers
+from torchbh.admm.step import Setting
 from torchbh.plumbing.legacy import Unpickled
 from torchbh.priors import Scalar
 
@@ -16,18 +14,13 @@ _LOG_LIMIT = 15.0  # keeps products and ratios of the factors finite and non-zer
 _STABLE_RELAXATION = 1.7  # ADMM converges below 2
 
 
-class Layer(NamedTuple):
-    settings: tuple[Setting, ...]
-    tightening: Tightening | None = None
-
-
 class Schedule(Unpickled, nn.Module):
     """Per-layer multiples of rho and lam, stored as logarithms so that they stay positive.
 
     With `per_split`, each block of each layer also learns its own two penalties, weight and
     relaxation. All start at zero, so an untrained network equals the fixed one. With `tighten`,
-    each layer also learns a `Tightening`, which starts gentle and grows from layer to layer. With
-    a `learned` prior, each layer learns its share of that prior's correction.
+    each layer also learns its focus, memory and snap, which start gentle and grow from layer to
+    layer. With a `learned` prior, each layer learns its share of that prior's correction.
     """
 
     def __init__(
@@ -48,70 +41,47 @@ class Schedule(Unpickled, nn.Module):
         )
         self.mix = nn.Parameter(torch.ones(num_layers)) if learned else None
 
-    def forward(
-        self, base: tuple[Setting, ...], like: Tensor, depth: int, length: Scalar = 1.0
-    ) -> list[Layer]:
-        """The first `depth` layers, given the fixed network's settings, and the length of C's
-        columns that they were made for."""
-        like = like.real
-        rho = self.log_rho.to(like.dtype)
+    def forward(self, base: tuple[Setting, ...], like: Tensor, depth: int) -> Layers:
+        """The first `depth` layers, given the fixed network's settings."""
+        dtype = like.real.dtype
+        rho = self.log_rho.to(dtype)
         zero = torch.zeros_like(rho)
-        logs = [torch.stack([rho, rho, zero, zero], -1)] * 2
+        logs = [rho, rho, zero, zero] * 2
         if self.log_lam is not None:
             # As in the paper, the split that thresholds xi has the penalty rho lam^2. This also
             # gives lam a gradient while the threshold zeroes all of xi.
             # The factor is a float because torch 2.9 cannot export an integer one to ONNX.
-            lam = self.log_lam.to(like.dtype)
-            logs.append(torch.stack([rho, rho + 2.0 * lam, lam, zero], -1))
-        table = torch.stack(logs, 1)
+            lam = self.log_lam.to(dtype)
+            logs += [rho, rho + 2.0 * lam, lam, zero]
+        table = torch.stack(logs, -1).view(len(rho), -1, 4)
         if self.splits is not None:
-            table = table + self.splits.to(like.dtype)
+            table = table + self.splits.to(dtype)
         table = table.clamp(-_LOG_LIMIT, _LOG_LIMIT)
-        extra = None if self.tightening is None else self.tightening.to(like.dtype)
-        mix = zero + 1 if self.mix is None else self.mix.to(like.dtype)
-        layers = _layers(
-            base, table[:depth], mix[:depth], None if extra is None else extra[:depth], length
-        )
-        if depth <= len(table):
-            return layers
+        table = _to_depth(table, depth, steadied=True).exp()
 
-        # Any one learned layer may diverge if it is repeated. Their mean is a plain ADMM step.
-        late = slice(2 * len(table) // 3, None)
-        mean = table[late].mean(0, keepdim=True)
+        one = torch.ones_like(table[..., 0])
+        focus = memory = snap = mix = one
+        if self.tightening is not None:
+            blocks, extra = table.shape[1], _to_depth(self.tightening.to(dtype), depth)
+            snap, focus, memory = extra.split([1, blocks, blocks], -1)
+            snap, memory = snap.sigmoid().expand_as(one), memory.sigmoid()
+            focus = focus.clamp(max=_LOG_LIMIT).exp()
+        if self.mix is not None:
+            mix = _to_depth(self.mix.to(dtype), depth)[:, None].expand_as(one)
+        factors = torch.cat([table, torch.stack([focus, memory, snap, mix], -1)], -1)
+        return Layers(base, factors, tightened=self.tightening is not None)
+
+
+def _to_depth(table: Tensor, depth: int, *, steadied: bool = False) -> Tensor:
+    """Any one learned layer may diverge if it is repeated. The mean of the late ones is a plain
+    ADMM step, once it is `steadied` by one relaxation for all its blocks."""
+    if depth <= len(table):
+        return table if depth == len(table) else table[:depth]
+    mean = table[2 * len(table) // 3 :].mean(0, keepdim=True)
+    if steadied:
         relaxation = mean[..., 3:].mean(1, keepdim=True).clamp(max=math.log(_STABLE_RELAXATION))
-        mean = torch.cat([mean[..., :3], relaxation.expand(1, len(base), 1)], -1)
-        extra = None if extra is None else extra[late].mean(0, keepdim=True)
-        tail = _layers(base, mean, mix[late].mean(0, keepdim=True), extra, length)
-        return layers + tail * (depth - len(table))
-
-
-def _layers(
-    base: tuple[Setting, ...], logs: Tensor, mix: Tensor, tightening: Tensor | None, length: Scalar
-) -> list[Layer]:
-    """Each of a block's values is multiplied out for all layers at once."""
-
-    def column(value: Scalar, factors: Tensor) -> tuple[Tensor, ...]:
-        dims = value.ndim if isinstance(value, Tensor) else 0
-        return (value * factors.view(-1, *[1] * dims)).unbind()
-
-    factors, shares = logs.exp().permute(1, 2, 0), mix.unbind()
-    columns = [
-        [column(one[k], own[k]) for k in range(4)] for one, own in zip(base, factors, strict=True)
-    ]
-    settings = [
-        tuple(Setting(a[i], b[i], c[i], d[i], shares[i]) for a, b, c, d in columns)
-        for i in range(len(logs))
-    ]
-    if tightening is None:
-        return [Layer(one) for one in settings]
-    snap, focus, memory = tightening.split([1, len(base), len(base)], -1)
-    focus, snaps = focus.clamp(max=_LOG_LIMIT).exp().T, snap[:, 0].sigmoid().unbind()
-    foci = [column(1 / length if block == 2 else 1.0, own) for block, own in enumerate(focus)]
-    memories = [own.unbind() for own in memory.sigmoid().T]
-    return [
-        Layer(one, Tightening(snaps[i], tuple(v[i] for v in foci), tuple(v[i] for v in memories)))
-        for i, one in enumerate(settings)
-    ]
+        mean = torch.cat([mean[..., :3], relaxation.expand(1, table.shape[1], 1)], -1)
+    return torch.cat([table, mean.expand(depth - len(table), *table.shape[1:])])
 
 
 def _first_tightening(num_layers: int, blocks: int) -> Tensor:
@@ -130,22 +100,8 @@ def paper_settings(rho: float, lam: Scalar | None) -> tuple[Setting, ...]:
 def for_lengths(base: tuple[Setting, ...], w: Scalar, x: Scalar) -> tuple[Setting, ...]:
     """The same settings, where units of `P h` and m give w and x of these sizes, not of 1."""
     h, m, *slack = base
-    settings = [h._replace(rho_u=h.rho_u / w**2), m._replace(rho_u=m.rho_u / x**2)]
-    return (*settings, *(Setting(xi.rho_u / x**2, xi.rho_v / x**2, xi.weight / x) for xi in slack))
-
-
-def unroll(
-    program: Program,
-    state: State,
-    layers: Sequence[Layer],
-    *,
-    checkpointed: bool = False,
-    advance: Callable[..., State] = step,
-) -> State:
-    """Run one step for each entry of `layers`. `advance` is `step`, perhaps compiled."""
-    for layer in layers:
-        if checkpointed and torch.is_grad_enabled():
-            state = checkpoint(advance, program, state, *layer, use_reentrant=False)
-        else:
-            state = advance(program, state, *layer)
-    return state
+    of_x = x**-2
+    settings = [h._replace(rho_u=h.rho_u * w**-2), m._replace(rho_u=m.rho_u * of_x)]
+    for xi in slack:
+        settings.append(Setting(xi.rho_u * of_x, xi.rho_v * of_x, xi.weight / x, focus=x**-1))
+    return tuple(settings)

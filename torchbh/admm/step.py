@@ -2,24 +2,42 @@
 
     minimise  prior_h(P h) + prior_m(m) + lam |xi|   with (C m, B h, xi) on the branches
 
-Each unknown z has two copies: `u = A z` carries the constraint and `v = Q z` the objective.
-The duals are kept unscaled, so the penalties may change from one iteration to the next.
+Each unknown z has two copies: `u = A z` carries the constraint and `v = Q z` the objective. The
+state holds each copy with its scaled dual added, so the duals' update is only
+
+    alpha = rho_u (u - A z),    beta = rho_v (v - Q z)
+
+and all that lies between two linear solves is entrywise: `_on_rows` and `_on_columns`. Each of
+those runs as one kernel, or as it stands.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchbh.admm.projection import Branches, between, project_pair
+from torchbh.admm.projection import Branches, project_pair
 from torchbh.algebra.vectors import squares
-from torchbh.operators import Linear, adjoint, apply, is_identity
+from torchbh.kernels import Run, Table, reference
+from torchbh.operators import Linear, apply, is_identity
 from torchbh.priors import Scalar
 from torchbh.problem.factors import IDENTITY, Block, Eigenbasis, Grams
-from torchbh.problem.terms import L1, Term
+from torchbh.problem.terms import Shrinkage, Term
 
-PLAIN = Term(L1), Term(L1)
+L1 = Shrinkage(1)
+
+
+class Iterate(NamedTuple):
+    """One block's state."""
+
+    z: Tensor
+    Az: Tensor
+    Qz: Tensor
+    u: Tensor
+    v: Tensor
+
+
+State = tuple[Iterate, ...]
 
 
 class Program(NamedTuple):
@@ -27,7 +45,7 @@ class Program(NamedTuple):
 
     blocks: tuple[Block, ...]  # for h, m and, if there is slack, xi
     branches: Branches
-    terms: tuple[Term, ...]  # of the objective, one for each block
+    terms: tuple[Shrinkage | Term, ...]  # of the objective, one for each block
     projection: str = "newton"
 
     @classmethod
@@ -39,7 +57,7 @@ class Program(NamedTuple):
         factors: Sequence[Eigenbasis | Grams | None] = (None, None),
         *,
         slack: bool,
-        terms: tuple[Term, Term] = PLAIN,
+        terms: Sequence[Shrinkage | Term] = (L1, L1),
         known: bool = True,
         projection: str = "newton",
     ) -> "Program":
@@ -50,139 +68,192 @@ class Program(NamedTuple):
         (B, C, P), (of_h, of_m) = maps, factors
         blocks = [Block(B, P, of_h), Block(C, IDENTITY, of_m), Block(IDENTITY, IDENTITY)]
         held = tuple(block.to(y.dtype) for block in blocks[: 2 + slack])
-        return cls(
-            held, Branches.of(y, t, known=known), (*terms, Term(L1))[: len(held)], projection
-        )
+        plain = tuple(v.shrinkage(y) if isinstance(v, Term) else v for v in (*terms, L1))
+        return cls(held, Branches(y, t, known), plain[: len(held)], projection)
 
-    def start_at(self, *unknowns: Tensor) -> "State":
+    def start_at(self, *unknowns: Tensor) -> State:
         """The state at h, m and xi, with zero duals. Those that are left out start at zero, or
         at their prior's centre."""
-        like = self.branches.st
-        sizes = [block.A.shape[-1] for block in self.blocks[:2]] + [like.shape[-1]] * (
-            len(self.blocks) - 2
-        )
-        starts = list(unknowns)
-        for block, term, size in list(zip(self.blocks, self.terms, sizes, strict=True))[
-            len(starts) :
-        ]:
-            zero = like.new_zeros(*like.shape[:-1], size)
-            starts.append(term.centred(zero) if is_identity(block.Q) else zero)
+        y, starts = self.branches.y, list(unknowns)
+        for place in range(len(starts), len(self.blocks)):
+            block = self.blocks[place]
+            zero = y.new_zeros(*y.shape[:-1], y.shape[-1] if place > 1 else block.A.shape[-1])
+            starts.append(self.terms[place].centred(zero) if is_identity(block.Q) else zero)
         return tuple(start_at(block, z) for block, z in zip(self.blocks, starts, strict=True))
-
-
-class Setting(NamedTuple):
-    """One block's parameters in one iteration."""
-
-    rho_u: Scalar
-    rho_v: Scalar
-    weight: Scalar = 1.0  # of the block's term in the objective, whole or entry by entry
-    relaxation: Scalar = 1.0
-    mix: Scalar = 1.0  # the share of a learned prior's correction
-
-
-class Tightening(NamedTuple):
-    """What lets one iteration leave the convex program. The tuples have an entry for each block."""
-
-    snap: Tensor  # from the hull to the hyperbola, on which the truth lies
-    focus: tuple[Tensor, ...]  # an entry v of Q z has the weight `weight / (1 + (focus v)^2)`
-    memory: tuple[Tensor, ...]  # the share of alpha that is kept; less makes the constraint soft
-
-
-class Iterate(NamedTuple):
-    """One block's state."""
-
-    z: Tensor
-    Az: Tensor
-    Qz: Tensor
-    alpha: Tensor  # the dual of u = A z
-    beta: Tensor  # the dual of v = Q z
-
-
-State = tuple[Iterate, ...]
 
 
 def start_at(block: Block, z: Tensor) -> Iterate:
     """The state at z, with zero duals."""
     Az, Qz = apply(block.A, z), apply(block.Q, z)
-    return Iterate(z, Az, Qz, torch.zeros_like(Az), torch.zeros_like(Qz))
+    return Iterate(z, Az, Qz, Az, Qz)
 
 
-def step(
-    program: Program,
-    state: State,
-    settings: tuple[Setting, ...],
-    tightening: Tightening | None = None,
-) -> State:
-    """Project, shrink, solve and update the duals."""
-    if tightening is not None:
-        state, settings = _tighten(state, settings, tightening)
-    us = _project(program, state, settings, None if tightening is None else tightening.snap)
-    return tuple(
-        _reconcile(block, old, u, shrink(term, old, setting), setting)
-        for block, term, old, u, setting in zip(
-            program.blocks, program.terms, state, us, settings, strict=True
-        )
-    )
+class Setting(NamedTuple):
+    """One block's parameters, each a number or (..., 1)."""
+
+    rho_u: Scalar
+    rho_v: Scalar
+    weight: Scalar = 1.0  # of the block's term in the objective
+    relaxation: Scalar = 1.0
+    focus: Scalar = 1.0  # if tightened, an entry v of Q z weighs `weight / (1 + (focus v)^2)`
 
 
-def _tighten(
-    state: State, settings: tuple[Setting, ...], tightening: Tightening
-) -> tuple[State, tuple[Setting, ...]]:
-    """alpha *= memory and weight /= 1 + (focus Q z)^2"""
-    blocks = list(zip(state, settings, tightening.focus, tightening.memory, strict=True))
-    return (
-        tuple(old._replace(alpha=old.alpha * memory) for old, _, _, memory in blocks),
-        tuple(s._replace(weight=s.weight / (1 + squares(k * old.Qz))) for old, s, k, _ in blocks),
-    )
+class Factors(NamedTuple):
+    """What one layer makes of one block's `Setting`: its first five are multiples of that."""
+
+    rho_u: Tensor
+    rho_v: Tensor
+    weight: Tensor
+    relaxation: Tensor
+    focus: Tensor
+    memory: Tensor  # the share of alpha that is kept; less makes the constraint soft
+    snap: Tensor  # if tightened, the pull from the hull to the hyperbola, on which the truth lies
+    mix: Tensor  # the share of a learned prior's correction
+    last_rho_u: Tensor  # those of the layer before
+    last_rho_v: Tensor
+
+
+class Layer(NamedTuple):
+    """One iteration's parameters, as the kernels read them."""
+
+    settings: tuple[Table, ...]  # for each block
+    factors: Tensor  # of all the blocks, side by side
+    own: Sequence[Tensor]  # the factors of h and of m, apart
+    ratios: Sequence[Tensor]  # their `rho_u / rho_v`
+    tightened: bool
+
+
+def step(run: Run, program: Program, state: State, layer: Layer) -> State:
+    """Project, shrink, and solve
+
+        z = argmin rho_u |u - A z|^2 + rho_v |v - Q z|^2
+
+    Solving for the change in z keeps rounding, or an inexact solve, out of the fixed point.
+    """
+    h, m, *slack = state
+    xi = (slack[0].z, slack[0].u, slack[0].v, program.terms[2]) if slack else None
+    tables, options = (layer.settings, Table(layer.factors)), (program.projection, layer.tightened)
+    found = run(_on_rows, *tables, program.branches, (h.Az, h.u), (m.Az, m.u), xi, *options)
+
+    new = []
+    for i, (block, old) in enumerate(zip(program.blocks[:2], (h, m), strict=True)):
+        (u, on_A), (v, on_Q) = found[2 * i : 2 * i + 2], _shrink(run, program, old, layer, i)
+        z = block.moved(old.z, on_A, on_Q, layer.ratios[i], run)
+        new.append(Iterate(z, apply(block.A, z), apply(block.Q, z), u, v))
+    if slack:
+        z, u, v = found[4:]
+        new.append(Iterate(z, z, z, u, v))
+    return tuple(new)
+
+
+def _shrink(
+    run: Run, program: Program, old: Iterate, layer: Layer, block: int
+) -> tuple[Tensor, ...]:
+    """A prior that is no formula takes its step between two kernels."""
+    term, given = program.terms[block], (layer.settings[block], Table(layer.own[block]), old.Qz)
+    if isinstance(term, Shrinkage):
+        return run(_on_columns, *given, old.v, term, layer.tightened)
+    # Unless it is tightened, the threshold is one for the row, which a kernel would spread out.
+    point, threshold = (run if layer.tightened else reference)(_aim, *given, old.v, layer.tightened)
+    mix = Factors(*layer.own[block].split(1, -1)).mix
+    return run(_relax_v, *given, old.v, term.step(point, threshold, mix))
+
+
+def _on_rows(
+    settings: Sequence[Sequence[Tensor]],
+    columns: Sequence[Tensor],
+    branches: Branches,
+    w: tuple[Tensor, Tensor],
+    x: tuple[Tensor, Tensor],
+    xi: tuple[Tensor, Tensor, Tensor, Shrinkage] | None,
+    method: str,
+    tightened: bool,
+) -> tuple[Tensor, ...]:
+    """The new u of w and of x, each with its pull `rho_u / rho_v (u - A z)`; then all of xi.
+
+    w and x are `(A z, u)`, and xi is `(z, u, v, term)`.
+    """
+    width = len(Factors._fields)
+    factors = [Factors(*columns[i : i + width]) for i in range(0, len(columns), width)]
+    own = [_in_layer(*pair) for pair in zip(settings, factors, strict=True)]
+    copies = [w, x] if xi is None else [w, x, xi[:2]]
+    duals = [
+        f.memory * f.last_rho_u / f.rho_u * (u - Az)  # alpha / rho_u
+        for f, (Az, u) in zip(factors, copies, strict=True)
+    ]
+    points = [Az - dual for (Az, _), dual in zip(copies, duals, strict=True)]
+    snap = factors[0].snap if tightened else None
+    projected = _project(points, [v.rho_u for v in own], branches, method, snap)
+
+    found: list[Tensor] = []
+    for (Az, _), u, dual, setting in zip(copies, projected, duals, own, strict=True):
+        u, offset = _relaxed(Az, u, dual, setting.relaxation)
+        found += [u, setting.rho_u / setting.rho_v * offset]
+    if xi is None:
+        return tuple(found)
+    (z, _, v, term), (u, on_A) = xi, found[4:]
+    v, on_Q = _on_columns(settings[2], factors[2], z, v, term, tightened)
+    return *found[:4], z + (on_A + on_Q) / (own[2].rho_u / own[2].rho_v + 1), u, v
 
 
 def _project(
-    program: Program, state: State, settings: tuple[Setting, ...], snap: Tensor | None
+    points: Sequence[Tensor],
+    penalties: Sequence[Any],
+    branches: Branches,
+    method: str,
+    snap: Tensor | None,
 ) -> tuple[Tensor, ...]:
     """u = proj(E z - alpha / rho), in the metric of the penalties."""
-    rho_w, rho_x, *rho_xi = (setting.rho_u for setting in settings)
-    w, x, *slack = (
-        _plus(old.Az, old.alpha, setting.rho_u, -1)
-        for old, setting in zip(state, settings, strict=True)
-    )
+    (w, x, *slack), (rho_w, rho_x, *rho_xi) = points, penalties
     if not slack:
-        x, w = project_pair(x, w, program.branches, rho_w / rho_x, program.projection, snap)
+        x, w = project_pair(x, w, branches, rho_w / rho_x, method, snap)
         return w, x
     # Only x + xi is constrained. The two share its move like springs in series.
     share, total = rho_xi[0] / (rho_x + rho_xi[0]), x + slack[0]
-    ratio = rho_w / (rho_x * share)
-    moved, w = project_pair(total, w, program.branches, ratio, program.projection, snap)
+    moved, w = project_pair(total, w, branches, rho_w / (rho_x * share), method, snap)
     move = moved - total
     return w, x + share * move, slack[0] + (1 - share) * move
 
 
-def shrink(term: Term, old: Iterate, setting: Setting) -> Tensor:
-    """v = prox(Q z - beta / rho): the soft threshold, or the step of another prior."""
-    return term.step(
-        _plus(old.Qz, old.beta, setting.rho_v, -1), setting.weight / setting.rho_v, setting.mix
-    )
+def _on_columns(
+    setting: Any, factors: Any, Qz: Tensor, v: Tensor, term: Shrinkage, tightened: bool
+) -> tuple[Tensor, Tensor]:
+    """v = prox(Q z - beta / rho), such as the soft threshold; and its pull `v - Q z`."""
+    shrunk = term.step(*_aim(setting, factors, Qz, v, tightened))
+    return _relax_v(setting, factors, Qz, v, shrunk)
 
 
-def _reconcile(block: Block, old: Iterate, u: Tensor, v: Tensor, setting: Setting) -> Iterate:
-    """z = argmin rho_u |u + alpha / rho_u - A z|^2 + rho_v |v + beta / rho_v - Q z|^2,
-    then alpha += rho_u (u - A z) and beta += rho_v (v - Q z)."""
-    rho_u, rho_v, relaxation = setting.rho_u, setting.rho_v, setting.relaxation
-    ratio = rho_u / rho_v
-    u = _plus(between(old.Az, u, relaxation), old.alpha, rho_u)
-    v = _plus(between(old.Qz, v, relaxation), old.beta, rho_v)
-
-    # Solving for the change in z keeps rounding, or an inexact solve, out of the fixed point.
-    residual = ratio * adjoint(block.A, u - old.Az) + adjoint(block.Q, v - old.Qz)
-    z = old.z + block.solve(residual, ratio)
-    Az, Qz = apply(block.A, z), apply(block.Q, z)
-    return Iterate(z, Az, Qz, rho_u * (u - Az), rho_v * (v - Qz))
+def _aim(setting: Any, factors: Any, Qz: Tensor, v: Tensor, tightened: bool) -> tuple[Tensor, ...]:
+    """`Q z - beta / rho`, and the threshold."""
+    own = _in_layer(setting, factors)
+    threshold: Any = own.weight / own.rho_v
+    if tightened:
+        threshold = threshold / (1 + squares(own.focus * Qz))
+    return Qz - _scaled_beta(Factors(*factors), Qz, v), threshold
 
 
-def _plus(v: Tensor, dual: Tensor, rho: Scalar, sign: int = 1) -> Tensor:
-    """`v + sign dual / rho`, in one launch if rho is a number."""
-    if isinstance(rho, Tensor) or torch.compiler.is_compiling():
-        return v + dual / rho if sign > 0 else v - dual / rho
-    return torch.add(v, dual, alpha=sign / rho)
+def _relax_v(
+    setting: Any, factors: Any, Qz: Tensor, v: Tensor, shrunk: Tensor
+) -> tuple[Tensor, Tensor]:
+    dual = _scaled_beta(Factors(*factors), Qz, v)
+    return _relaxed(Qz, shrunk, dual, _in_layer(setting, factors).relaxation)
+
+
+def _scaled_beta(factors: Factors, Qz: Tensor, v: Tensor) -> Tensor:
+    """beta / rho_v"""
+    return factors.last_rho_v / factors.rho_v * (v - Qz)
+
+
+def _relaxed(
+    image: Tensor, copy: Tensor, dual: Tensor, relaxation: Scalar
+) -> tuple[Tensor, Tensor]:
+    """The over-relaxed copy with its scaled dual added, and how far that lies from the image."""
+    offset = relaxation * (copy - image) + dual
+    return image + offset, offset
+
+
+def _in_layer(setting: Sequence[Tensor], factors: Sequence[Tensor]) -> Setting:
+    return Setting(*[value * factor for value, factor in zip(setting, factors, strict=False)])
 
 
 def objective(

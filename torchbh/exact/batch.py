@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -34,7 +35,8 @@ class Batch:
     # For the tensor engine's ADMM:
     factors: tuple[Eigenbasis | None, Eigenbasis | None]
     projection: str
-    compile_step: bool
+    kernels: str
+    penalties: Sequence[tuple[Tensor, Tensor]]  # of each block, if one fixed layer is to repeat
 
     @property
     def shape(self) -> torch.Size:
@@ -64,7 +66,9 @@ class Batch:
         lam = self.lam
         if isinstance(lam, float):
             lam = self.y.new_tensor(lam, dtype=torch.float64)
-        return prepare(self.y, self.t, (self.B, self.C, self.P), self.factors, lam, self.priors)
+        maps = self.B, self.C, self.P
+        problem, units, finite = prepare(self.y, self.t, maps, self.factors, lam, self.priors)
+        return problem._replace(kernels=self.kernels), units, finite
 
     @functools.cached_property
     def followed(self) -> bool:

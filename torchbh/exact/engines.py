@@ -11,7 +11,8 @@ from collections.abc import Callable
 
 from torchbh.exact import compiled
 from torchbh.exact.batch import Batch
-from torchbh.exact.tensor import search
+from torchbh.exact.tensor.repeated import Repeated
+from torchbh.exact.tensor.search import Search
 from torchbh.plumbing import host
 from torchbh.plumbing.progress import Progress
 from torchbh.problem.terms import is_standard
@@ -36,6 +37,8 @@ def leaves_the_device(name: str, batch: Batch) -> bool:
 
 
 def choose(name: str, batch: Batch) -> Engine:
+    if batch.penalties:
+        return Repeated.run
     if name == "compiled" and not batch.dense:
         raise ValueError(
             "engine='compiled' works with dense matrices on the CPU, but B, C or P is sparse or an "
@@ -43,7 +46,7 @@ def choose(name: str, batch: Batch) -> Engine:
         )
     wanted = name != "tensor" and batch.y.is_cpu and _suits(batch)
     driver = compiled.load("driver") if wanted else None
-    return search.run if driver is None else driver.run
+    return Search.run if driver is None else driver.run
 
 
 def _suits(batch: Batch) -> bool:

@@ -11,7 +11,8 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from torchbh.admm.step import Iterate, start_at, step
+from torchbh.admm.layers import Layers, unroll
+from torchbh.admm.step import Iterate, start_at
 from torchbh.algebra.rows import take
 from torchbh.exact import admm
 from torchbh.exact.active_set import ActiveSet
@@ -138,8 +139,10 @@ def _through_fixed_point(problem: Problem, point: Point) -> Sequence[Tensor]:
     """F is `step(state) - state`, and `H^-T` a series that converges as ADMM itself does."""
     program = problem.factorised().program(torch.float64)
     with torch.no_grad():
-        state = admm.state_at(problem, program, point)
-    settings = admm.settings(problem, state, rho=2.0)
+        state, settings = admm.resumed(problem, program, point, rho=2.0)
+    if problem.lam is not None:  # whose gradient is wanted
+        settings = (*settings[:2], settings[2]._replace(weight=problem.lam))
+    layer = Layers.fixed(settings, problem.y, 1)
     sizes = [part.shape[-1] for block in state for part in block]
     fixed = torch.cat([part for block in state for part in block], -1)
 
@@ -147,9 +150,10 @@ def _through_fixed_point(problem: Problem, point: Point) -> Sequence[Tensor]:
         parts = iter(flat.split(sizes, -1))
         blocks = []
         for block in program.blocks:
-            z, _, _, alpha, beta = (next(parts) for _ in Iterate._fields)
-            blocks.append(start_at(block, z)._replace(alpha=alpha, beta=beta))
-        return torch.cat([v for new in step(program, tuple(blocks), settings) for v in new], -1)
+            z, _, _, u, v = (next(parts) for _ in Iterate._fields)
+            blocks.append(start_at(block, z)._replace(u=u, v=v))
+        after = unroll(program, tuple(blocks), layer, option=problem.kernels)
+        return torch.cat([v for new in after for v in new], -1)
 
     def solve(grad: Tensor) -> Tensor:
         with torch.enable_grad():

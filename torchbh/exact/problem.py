@@ -50,6 +50,7 @@ class Problem(NamedTuple):
     lam: Tensor | None  # (n, 1)
     terms: tuple[Term, Term]  # of `P h` and of m
     eps: float  # the precision of the caller's data
+    kernels: str = "auto"
 
     @property
     def dense(self) -> bool:
@@ -129,6 +130,7 @@ class Units(NamedTuple):
     w: Tensor
     x: Tensor
     objective: Tensor
+    Ph: Tensor
 
 
 def prepare(
@@ -179,7 +181,8 @@ def prepare(
     priced = Scales(
         *(v.detach() for v in Scales.of(priors, size * pi / (beta * gamma), y.shape[-1]))
     )
-    units = Units(priced.h / pi, priced.m, priced.h * beta / pi, priced.m * gamma, priced.worth)
+    of_h = priced.h / pi
+    units = Units(of_h, priced.m, of_h * beta, priced.m * gamma, priced.worth, priced.h)
     problem = Problem(
         B,
         C,

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbh.admm.projection import METHODS
 from torchbh.exact import engines
 from torchbh.exact.batch import Batch
 from torchbh.exact.gradients import differentiable
@@ -74,7 +73,7 @@ def solve(
         norm: A shorthand: "l1" for two `Sparse()` priors, and "l2" for two `Dense()` ones.
         warm_start: The solution of similar problems, with the same shapes.
         progress: Show a progress bar.
-        compile: Run the tensor engine's ADMM step through `torch.compile`.
+        compile: Has no effect: the tensor engine always runs on fused kernels.
         engine: "compiled" for dense matrices, on the host; "tensor" for anything, on its own
             device; or "auto", which sends a small batch to the host.
 
@@ -96,10 +95,8 @@ def solve(
         max_iter,
         mask=mask,
         priors=checking.checked(priors, norm, maps),
-        projection=METHODS[0],
         warm_start=warm_start,
         progress=progress,
-        compile_step=compile,
         engine=engine,
     )
 
@@ -126,11 +123,12 @@ def solve_factorised(
     *,
     mask: Array | None,
     priors: Priors,
-    projection: str,
-    warm_start: Solution | None,
-    progress: bool,
-    compile_step: bool,
     engine: str,
+    projection: str = "newton",
+    kernels: str = "auto",
+    warm_start: Solution | None = None,
+    progress: bool = False,
+    penalties: Sequence[tuple[Tensor, Tensor]] = (),
 ) -> Solution:
     """`solve`, for checked dictionaries whose factors may be known already."""
     checks.choice("engine", engine, engines.ENGINES)
@@ -156,7 +154,8 @@ def solve_factorised(
         start=None if warm_start is None else _start(warm_start, y, maps),
         factors=factors,
         projection=projection,
-        compile_step=compile_step,
+        kernels=kernels,
+        penalties=penalties,
     )
 
     if away := engines.leaves_the_device(engine, batch):

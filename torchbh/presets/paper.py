@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm import trange
+from tqdm import tqdm
 
 from torchbh import dictionaries
-from torchbh.admm.projection import METHODS
+from torchbh.admm.hull import METHODS
+from torchbh.admm.layers import Layers, unroll
 from torchbh.admm.schedule import paper_settings
-from torchbh.admm.step import Program, step
+from torchbh.admm.step import Program
 from torchbh.exact.solver import solve
 from torchbh.operators import Differences, Identity
 from torchbh.plumbing import checks
@@ -24,6 +25,7 @@ from torchbh.vision.resampling import resize
 
 LAM = 1e3
 MASS = 0.02
+STRETCH = 50  # iterations between two moves of the progress bar
 FLOOR = 0.01  # added to the picture, since a black pixel would not constrain x
 ABOVE = 0.3  # with DCT columns, about this share of the pixels may stand above the envelope
 FACTOR_BYTES, PIXEL_BYTES = 8000, 500  # for each pixel of the certified program
@@ -94,9 +96,12 @@ def flatten(
         y = y.float() if threshold > 1e-5 else y
         program = _papers_program(y, (width, height), preset, seed, projection)
         state, settings = program.start_at(), paper_settings(1 / threshold, LAM)
-        with no_autocast(y):
-            for _ in trange(checks.count("iterations", iterations), disable=not progress):
-                state = step(program, state, settings)
+        checks.count("iterations", iterations)
+        with no_autocast(y), tqdm(total=iterations, disable=not progress) as bar:
+            for done in range(0, iterations, STRETCH):
+                count = min(STRETCH, iterations - done)
+                state = unroll(program, state, Layers.fixed(settings, y, count))
+                bar.update(count)
         flat = state[0].Az
     return flat.reshape(*images.shape[:-3], 1, width, height).mT.to(images.dtype).to(device)
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchbh.algebra.systems import cholesky, conjugate_gradients
 from torchbh.algebra.vectors import probe, squares
+from torchbh.kernels import Run, reference
 from torchbh.operators import (
     CG_STEPS,
     Identity,
@@ -41,11 +42,28 @@ class Eigenbasis(NamedTuple):
         real = real_dtype(dtype)
         return Eigenbasis(self.basis.to(dtype), self.a.to(real), self.q.to(real))
 
-    def solve(self, rhs: Tensor, ratio: Tensor | float) -> Tensor:
-        coordinates, a = adjoint(self.basis, rhs), ratio * self.a
-        if self.basis.shape[-1] < self.basis.shape[-2]:
-            return rhs - apply(self.basis, coordinates * (a / (a + self.q)))
-        return apply(self.basis, coordinates / (a + self.q))
+    def solve(
+        self, rhs: Tensor, ratio: Tensor | float, plus: Tensor | None = None, run: Run = reference
+    ) -> Tensor:
+        """`plus` is added to the result."""
+        wide = self.basis.shape[-1] < self.basis.shape[-2]
+        (coordinates,) = run(_scaled, adjoint(self.basis, rhs), ratio, self.a, self.q, wide)
+        if wide:
+            plus = rhs if plus is None else rhs + plus
+        return _plus(plus, self.basis, coordinates)
+
+
+def _scaled(coordinates: Tensor, ratio: Tensor, a: Tensor, q: Tensor, wide: bool) -> tuple[Tensor]:
+    """The inverse, in its eigenbasis; for a wide A, less the identity."""
+    return (coordinates * ((-ratio * a if wide else 1) / (ratio * a + q)),)
+
+
+def _plus(addend: Tensor | None, A: Linear, z: Tensor, *, transposed: bool = False) -> Tensor:
+    """`addend + A z`, or with `A^H`, in one launch where that can be."""
+    if addend is not None and isinstance(A, Tensor) and A.ndim == z.ndim == addend.ndim == 2:
+        return torch.addmm(addend, z, A.conj() if transposed else A.mT)
+    image = adjoint(A, z) if transposed else apply(A, z)
+    return image if addend is None else image + addend
 
 
 class Grams(NamedTuple):
@@ -87,6 +105,19 @@ class Block(NamedTuple):
         if self.factor is None:
             return Block(A, Q)
         return Block(A, Q, self.factor.to(dtype))
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether it takes nothing but products with matrices that the batch shares."""
+        plain = all(M.ndim == 2 if isinstance(M, Tensor) else is_identity(M) for M in self[:2])
+        return plain and isinstance(self.factor, Eigenbasis)
+
+    def moved(self, z: Tensor, on_A: Tensor, on_Q: Tensor, ratio: Tensor, run: Run) -> Tensor:
+        """`z + (ratio A^H A + Q^H Q)^-1 (A^H on_A + Q^H on_Q)`"""
+        rhs = _plus(adjoint(self.Q, on_Q), self.A, on_A, transposed=True)
+        if isinstance(self.factor, Eigenbasis):
+            return self.factor.solve(rhs, ratio, z, run)
+        return z + self.solve(rhs, ratio)
 
     def solve(self, rhs: Tensor, ratio: Tensor | float) -> Tensor:
         A, Q, factor = self

@@ -11,12 +11,43 @@ L1, L2 = Sparse(), Dense()
 NORMS: dict[str, Priors] = {"l1": (L1, L1), "l2": (L2, L2)}
 
 
+class Shrinkage(NamedTuple):
+    """The sum of `weight |v - centre|^degree`, in the form that a kernel takes."""
+
+    degree: int
+    weight: Tensor | None = None
+    centre: Tensor | None = None
+
+    def step(self, v: Tensor, threshold: Tensor) -> Tensor:
+        norm = L1 if self.degree == 1 else L2
+        threshold = threshold if self.weight is None else threshold * self.weight
+        if self.centre is None:
+            return norm.step(v, threshold)
+        return self.centre + norm.step(v - self.centre, threshold)
+
+    def centred(self, v: Tensor) -> Tensor:
+        return v if self.centre is None else v + self.centre
+
+
 class Term(NamedTuple):
     """`prior.cost(unit v) / worth`. Both are (..., 1), or None where they cancel."""
 
     prior: Prior
     unit: Tensor | None = None
     worth: Tensor | None = None
+
+    def shrinkage(self, y: Tensor) -> "Shrinkage | Term":
+        """The same term for a kernel, unless its prior is more than a `Sparse` or a `Dense`."""
+        prior: Any = self.prior
+        if type(prior) is not Sparse and type(prior) is not Dense:
+            return self
+        if prior.standard and self.unit is None:
+            return Shrinkage(prior.degree)
+        unit, worth = (y.real.new_ones(1) if v is None else v for v in self[1:])
+        weight = like(prior.weight, y.real) * (unit / worth) * unit ** (prior.degree - 1)
+        return Shrinkage(
+            prior.degree, weight, like(prior.centre, y) / unit if prior.centred else None
+        )
 
     def cost(self, v: Tensor) -> Tensor:
         if self.unit is None or self.worth is None:

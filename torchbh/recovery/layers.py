@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchbh.admm import shipped
-from torchbh.admm.schedule import Layer, paper_settings, unroll
+from torchbh.admm.layers import Layers, unroll
+from torchbh.admm.schedule import paper_settings
 from torchbh.admm.step import Program
 from torchbh.network import BranchHull
 from torchbh.plumbing import weights
@@ -36,7 +37,9 @@ def through_layers(
     y, t = (problems.y[:, None] * (t != 0)).to(dtype), t.to(dtype)
     terms = (Term(L2 if dense else L1),) * 2
     program = Program.of(y, t, maps, slack=lam is not None, terms=terms, known=known)
-    h, m, *_ = unroll(program, program.start_at(), _schedule(name, lam, y.device) * passes)
+    layers = _schedule(name, lam, y.device)
+    layers = layers._replace(factors=layers.factors.repeat(passes, 1, 1))
+    h, m, *_ = unroll(program, program.start_at(), layers)
     z = torch.cat([h.z, m.z], -1).to(problems.y.dtype)
     return torch.where(z.isfinite(), z, 0) * lengths[:, None]
 
@@ -63,7 +66,7 @@ def with_lengths(problems: Problems, lengths: Tensor) -> Problems:
 @functools.cache
 @torch.inference_mode(False)
 @torch.no_grad()
-def _schedule(name: str, lam: float | None, device: torch.device) -> list[Layer]:
+def _schedule(name: str, lam: float | None, device: torch.device) -> Layers:
     """Read once. For unit columns, and y with a mean magnitude of 1."""
     with torch.device("cpu"):
         net = BranchHull.pretrained(weights.shipped(name))

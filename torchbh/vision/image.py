@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbh.admm.projection import METHODS
+from torchbh.admm.hull import METHODS
 from torchbh.plumbing import checks, weights
 from torchbh.vision.base import Correction
 from torchbh.vision.field import SmoothField, View, mean_keeping_gain

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchbh.admm.schedule import Layer, Schedule, unroll
+from torchbh.admm.layers import Layers, unroll
+from torchbh.admm.schedule import Schedule
 from torchbh.admm.step import Program, Setting
 from torchbh.operators import DCT2, Differences
 from torchbh.problem.factors import IDENTITY
+from torchbh.problem.terms import Shrinkage
 from torchbh.vision.guide import CELL, Guide
 
 # Stored weights are relative to these values: to change one is to change the weights format.
@@ -57,25 +59,27 @@ class FieldEstimator(nn.Module):
         """
         y = F.avg_pool2d(brightness * coverage, CELL) / F.avg_pool2d(coverage, CELL).clamp(min=1e-3)
         down, across = _edge_weights(y)
-        lam: Tensor | float = self.lam
-        x = torch.ones_like(y)
+        lam, x = None, torch.ones_like(y)
         if self.guide is not None:
             gains = (4 * (self.guide(brightness, coverage, colours) / 4).tanh()).exp().split(1, 1)
             down, across = down * gains[0][..., 1:, :], across * gains[1][..., 1:]
-            lam, y, x = (lam * gains[2]).flatten(1), y * gains[3], gains[4]
+            lam, y, x = gains[2].flatten(1), y * gains[3], gains[4]
         y, x = y.flatten(1), x.flatten(1)
         edges = torch.cat([down.flatten(1), across.flatten(1), torch.ones_like(y)], 1)
 
         rho, depth = self.rho, self.num_layers
         base = (
-            Setting(rho, 4 * rho, edges, 1.5),
-            Setting(rho, rho / 8, self._atom_weights(y), 1.5),
-            Setting(rho, rho, lam, 1.5),
+            Setting(rho, 4 * rho, 1.0, 1.5),
+            Setting(rho, rho / 8, 1.0, 1.5),
+            Setting(rho, rho, self.lam, 1.5),
         )
-        layers = [Layer(base)] * depth if self.schedule is None else self.schedule(base, y, depth)
+        layers = (Layers.fixed if self.schedule is None else self.schedule)(base, y, depth)
         y = y * (y > 1e-6)  # the projection's slope in y is unbounded at zero
         maps = IDENTITY, self.C, self.P
-        program = Program.of(y, torch.ones_like(y), maps, slack=True, projection=self.projection)
+        terms = [Shrinkage(1, weight) for weight in (edges, self._atom_weights(y), lam)]
+        program = Program.of(
+            y, torch.ones_like(y), maps, slack=True, terms=terms, projection=self.projection
+        )
         state = program.start_at(y / x, self.C.adjoint(x))
 
         x = unroll(program, state, layers, checkpointed=self.checkpoint)[1].Az

@@ -13,10 +13,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchbh.admm.schedule import Schedule, unroll
+from torchbh.admm.layers import unroll
+from torchbh.admm.schedule import Schedule
 from torchbh.admm.step import Program, Setting
 from torchbh.operators import DCT2, Differences
 from torchbh.problem.factors import IDENTITY
+from torchbh.problem.terms import Shrinkage
 from torchbh.vision.guide import CELL, UNet
 from torchbh.vision.morphology import closed, filled
 from torchbh.vision.resampling import resize
@@ -82,12 +84,11 @@ class PaperEstimator(nn.Module):
         edges = [(3 * down[..., 1:, :]).exp() / 4, (3 * across[..., 1:]).exp() / 4]
         weights = torch.cat([v.flatten(2) for v in (*edges, paper / 20)], -1)
         y = (envelope + (slack - 1) / 20).exp().flatten(2)
-        base = (Setting(RHO, RHO, weights), Setting(RHO, RHO, 0.0))
-        program = Program.of(y, torch.ones_like(y), (IDENTITY, self.C, self.P), slack=False)
+        base, maps = (Setting(RHO, RHO), Setting(RHO, RHO, 0.0)), (IDENTITY, self.C, self.P)
+        terms = Shrinkage(1, weights), Shrinkage(1)
+        program = Program.of(y, torch.ones_like(y), maps, slack=False, terms=terms)
         state = program.start_at(start.exp().flatten(2), self.C.adjoint(torch.ones_like(y)))
-        light, white = unroll(
-            program, state, schedule(base, y, self.num_layers), checkpointed=False
-        )
+        light, white = unroll(program, state, schedule(base, y, self.num_layers))
         return (light.Az * white.Az).clamp(min=BLACK).log().view_as(start)
 
 

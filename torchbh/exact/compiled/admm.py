@@ -9,7 +9,6 @@ With fixed penalties a block's duals need not be stored. Its state is `u = A z +
 Problems that share their dictionaries are the rows of matrices, so each product is one for all.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -77,15 +76,15 @@ def iterate(
     """`count` steps from these points, which are overwritten."""
     n, K, N, L = len(points), len(B.columns), len(C.columns), len(B.rows)
     h, m, xi = _block(n, L, K), _block(n, L, N), _block(n, L, L)
-    units = _padded(n, L)
+    sizes = _padded(n, L)
     for row in range(n):
-        _enter(h, m, xi, units, row, problems[row], points[row], rho)
+        _enter(h, m, xi, sizes, row, problems[row], points[row], rho)
     _complete(B, h)
     _complete(C, m)
     for _ in range(count):
         for row in range(n):
             _project(
-                h, m, xi, units, row, problems[row].t, problems[row].st, problems[row].lam, rho
+                h, m, xi, sizes, row, problems[row].t, problems[row].st, problems[row].lam, rho
             )
         _shrink_and_solve(B, h, PENALTY_RATIO / rho)
         _shrink_and_solve(C, m, PENALTY_RATIO / rho)
@@ -105,7 +104,7 @@ def _enter(
     h: Splits,
     m: Splits,
     xi: Splits,
-    units: Array,
+    sizes: Array,
     row: int,
     problem: Problem,
     point: Point,
@@ -118,7 +117,7 @@ def _enter(
     for k in range(n - K):
         m.z[row, k] = point.z[K + k]
     for i in range(len(problem.t)):
-        units[row, i] = max(math.sqrt(problem.size[i]), 1e-10)
+        sizes[row, i] = max(problem.size[i], 1e-20)
         h.u[row, i] = problem.t[i] * point.a[i] / rho
         m.u[row, i] = dual = problem.st[i] * point.b[i] / rho
         if problem.lam:
@@ -154,7 +153,7 @@ def _project(
     h: Splits,
     m: Splits,
     xi: Splits,
-    units: Array,
+    sizes: Array,
     row: int,
     t: Array,
     st: Array,
@@ -173,7 +172,7 @@ def _project(
         moves[0, i], moves[1, i] = p * stretch, q / stretch
     for i in range(len(t)):
         p, q = moves[0, i], moves[1, i]
-        new_p, new_q = nearest(p, q, np.float64(units[row, i]))
+        new_p, new_q = nearest(p, q, sizes[row, i])
         moves[0, i], moves[1, i] = (new_p if st[i] else max(p, 0.0)) - p, new_q - q
     for i in range(len(t)):
         h.u[row, i] += RELAXATION * (t[i] * moves[0, i] / stretch + h.Az[row, i] - h.u[row, i])

@@ -21,8 +21,12 @@ import numba
 
 from torchbh.exact.compiled.jit import OPTIONS
 
-_HERE = Path(__file__).parent
-_SOURCES = (*_HERE.glob("*.py"), _HERE.parent / "constants.py", _HERE.parents[1] / "solution.py")
+_PACKAGE = Path(__file__).parents[2]
+_COMPILED = (
+    *("exact/compiled/*.py", "exact/constants.py", "solution.py", "admm/hull.py"),
+    *("kernels/symbols.py", "kernels/tracing.py", "kernels/vectors.py"),
+)
+_SOURCES = [path for pattern in _COMPILED for path in _PACKAGE.glob(pattern)]
 SEAL = "checksums"
 LONGEST_BUILD = 600  # seconds, after which a process stops waiting for another
 _CONFIG: Any = numba.config

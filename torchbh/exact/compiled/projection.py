@@ -1,23 +1,24 @@
-"""The projection onto one hull, as in `admm/projection.py`, to about float32's precision."""
+"""The projection of `admm/hull.py`, for Numba's loops. It has no branch, so they vectorise."""
 
-import math
+from typing import Any
 
-from torchbh.exact.compiled.jit import inlined
+import torch
+from numba import types
+from numba.extending import intrinsic
+
+from torchbh.admm import hull
+from torchbh.kernels import tracing, vectors
+from torchbh.kernels.calls import OPERAND, Call, Layout
 
 
-@inlined
-def nearest(p: float, q: float, unit: float) -> tuple[float, float]:
-    """The point of `p q >= unit^2, p > 0` nearest to (p, q). It has no branch, so it vectorises.
+@intrinsic
+def nearest(_: Any, p: Any, q: Any, size: Any) -> tuple[Any, Any]:
+    """In float32, to which Numba casts the arguments."""
+    call = Call(hull.nearest, (tuple, OPERAND, OPERAND, OPERAND, "newton"), (False,) * 3)
+    kernel = tracing.forward(call, (Layout(0, False),) * 3, torch.float32)
 
-    With `a = max(p, q) / unit` and `b = min(p, q) / unit`, r solves `r - a + b / r^2 - 1 / r^3`.
-    """
-    a, b = max(p, q) / unit, min(p, q) / unit
-    inside = (a > 0) & (a * b >= 1)
-    pull = 1 - min(b, 0.0)
-    root = math.sqrt(math.sqrt(pull))  # stands in for a cube root, which is no vector instruction
-    r = max(max(math.sqrt(pull / (root - min(a, 0.0))), a), 1.0)
-    for _ in range(3):
-        cube = r * r * r
-        r = max(r - r * ((r - a) * cube + b * r - 1) / (r * (cube - 2 * b) + 3), 1.0)
-    large, small = unit * r, unit / r
-    return (p, q) if inside else (large, small) if p > q else (small, large)
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        results = vectors.on_numbers(builder, kernel, arguments)
+        return context.make_tuple(builder, signature.return_type, results)
+
+    return types.UniTuple(types.float32, 2)(*[types.float32] * 3), write

@@ -2,9 +2,9 @@
 
 In the terms of `Space` and of `cones`, it follows these equations as mu falls to zero:
 
-    (p, q) = E z,  parts[0] - parts[1] = Q z - centre        primal feasibility
+    (p, q) = E z,  plus - minus = Q z - centre      primal feasibility
     E^T (a, b) = Q^T g                              dual feasibility
-    X Z = mu I,  parts room = mu                    complementarity
+    X Z = mu I,  part room = mu                     complementarity
 
 Where y = 0, q is the constant 1, and where t = 0 so is p. A squared term has no parts, and its g
 is `2 weight (Q z - centre)`, which for a free one is zero. Each cone's duals are linear in the
@@ -30,7 +30,8 @@ from torchbh.exact.constants import (
 )
 from torchbh.exact.problem import Point
 from torchbh.exact.space import NewtonSystem, Space
-from torchbh.exact.tensor.cones import Hulls, Kinks, LinearHulls, LinearKinks
+from torchbh.exact.tensor.cones import Hulls, Kinks, LinearHulls, Tensors, moved
+from torchbh.kernels import Run, choose
 from torchbh.operators import is_identity
 from torchbh.plumbing.progress import Progress
 
@@ -45,16 +46,13 @@ class Variables(NamedTuple):
     hulls: Hulls
     kinks: Kinks
 
-    def advanced(self, move: "Variables", primal: Tensor, dual: Tensor) -> "Variables":
+    def advanced(self, run: Run, move: "Variables", primal: Tensor, dual: Tensor) -> "Variables":
         return Variables(
-            self.z.addcmul(move.z, primal),
-            self.g.addcmul(move.g, dual),
-            self.hulls.advanced(move.hulls, primal, dual),
-            self.kinks.advanced(move.kinks, primal, dual),
+            *run(moved, self.z, move.z, primal),
+            *run(moved, self.g, move.g, dual),
+            Hulls(*run(Hulls.advanced, self.hulls, move.hulls, primal, dual)),
+            Kinks(*run(Kinks.advanced, self.kinks, move.kinks, primal, dual)),
         )
-
-    def complementarity(self, r: Tensor) -> Tensor:
-        return self.hulls.complementarity(r) + self.kinks.complementarity()
 
 
 class _Record(NamedTuple):
@@ -132,7 +130,7 @@ def warm_start(space: Space, point: Point) -> Variables:
     shift, keep = 0.01, 0.99
     (z, g), weight, size = space.pack(point), space.weights(), space.problem.y.abs()
     p, q = _sides(space, z)
-    q, p = project_pair(q, p, Branches.of(size, torch.ones_like(size)), 1, "newton")
+    q, p = project_pair(q, p, Branches(size, torch.ones_like(size)), 1, "newton")
     p, q, a, b = p + shift, q + shift, keep * point.a.clamp(min=0), keep * point.b.clamp(min=0)
     mu = 3e-3 * (a * p + b * q).mean(-1, keepdim=True) + 3e-4
     hulls = Hulls(p, q, a, b, (a * b).sqrt() * size.sign())
@@ -142,13 +140,12 @@ def warm_start(space: Space, point: Point) -> Variables:
 def _centred(space: Space, z: Tensor, g: Tensor, hulls: Hulls, mu: Tensor) -> Variables:
     """Add `mu X^-1` to Z and `mu / weight` to the parts."""
     (p, q, a, b, c), kinks, v = hulls, space.kinks, space.Q(z) - space.centres()
-    r, weight = space.problem.y.abs().sqrt(), space.weights()[:, None, kinks]
-    centre = mu / (p * q - r * r)
-    parts = torch.stack([v, -v], 1)[..., kinks].clamp(min=0) + mu[:, None] / weight
-    room = weight - torch.stack([g, -g], 1)[..., kinks]
-    g = space.with_kinks(g[:, kinks], lambda: 2 * space.weights() * v)
+    r, weight = space.problem.y.abs().sqrt(), space.weights()[:, kinks]
+    centre, own, lift = mu / (p * q - r * r), g[:, kinks], mu / weight
+    parts = v[:, kinks].relu() + lift, (-v[:, kinks]).relu() + lift
     hulls = Hulls(p, q, a + centre * q, b + centre * p, c + centre * r)
-    return Variables(z, g, hulls, Kinks(parts, room))
+    g = space.with_kinks(own, lambda: 2 * space.weights() * v)
+    return Variables(z, g, hulls, Kinks(*parts, weight - own, weight + own))
 
 
 def _step(
@@ -161,72 +158,89 @@ def _step(
     precise: bool,
 ) -> tuple[Variables, Tensor]:
     """The next iterate, and which problems stayed because their matrix needs more damping."""
-    hulls, kinks = LinearHulls(now.hulls, r), LinearKinks(now.kinks)
-    d = space.with_kinks(kinks.d, lambda: 2 * space.weights())
-    system = NewtonSystem(space, hulls.W, d, damping)
-    p, q = sides
-    lag = p - now.hulls.p, q - now.hulls.q  # the primal residual, which a full step removes
+    run, hulls, kinks = choose(space.problem.kernels, r), LinearHulls(now.hulls, r), now.kinks
+    (*W, of_hulls), (at_kinks, of_kinks) = (
+        run(LinearHulls.weights, hulls),
+        run(Kinks.weights, kinks),
+    )
+    d = space.with_kinks(at_kinks, lambda: 2 * space.weights())
+    system = NewtonSystem(space, (W[0], W[1], W[2]), d, damping)
 
-    def newton(aimed: tuple[Tensor, ...], drift: Tensor, solves: int) -> Variables:
-        """Start from the move that has dz = 0. Each solve removes its dual residual."""
-        dzs, (dp, dq) = [], lag
-        a, b = hulls.respond(aimed[0], aimed[1], dp, dq)
-        dg = space.with_kinks(kinks.d * (drift[:, 1] - drift[:, 0]), lambda: torch.zeros_like(d))
+    def newton(
+        target: Tensor, guess: Variables | None, margin: Tensor, solves: int
+    ) -> tuple[Variables, Tensor, Tensor]:
+        """The move and its two lengths. It starts with dz = 0, and removes the primal residual.
+        Each solve then removes its dual residual."""
+        reach = Hulls(*run(LinearHulls.aimed, hulls, *sides, target, guess and guess.hulls))
+        *drifts, dg = run(Kinks.aimed, kinks, at_kinks, target, guess and guess.kinks)
+        dzs, dg = [], space.with_kinks(dg, lambda: torch.zeros_like(d))
         for _ in range(solves):
-            more = system.solve(space.E_adjoint(a, b) - space.Q_adjoint(now.g + dg))
-            more_p, more_q = space.E(more)
-            a, b = hulls.respond(a, b, more_p, more_q)
-            dp, dq, dg = dp + more_p, dq + more_q, dg.addcmul(d, space.Q(more))
+            more = system.solve(space.E_adjoint(reach.a, reach.b) - space.Q_adjoint(now.g + dg))
+            reach = Hulls(*run(LinearHulls.further, hulls, reach, *space.E(more)))
+            dg = dg.addcmul(d, space.Q(more))
             dzs.append(more)
-        moves = hulls.move(dp, dq, a, b, aimed[2]), kinks.move(drift, dg[:, space.kinks])
-        return Variables(sum(dzs[1:], dzs[0]), dg, *moves)
-
-    def lengths(move: Variables, margin: Tensor) -> tuple[Tensor, Tensor]:
-        """The primal and the dual step: full ones, or the share `margin` of the way to the edge."""
-        primal, dual = map(torch.maximum, hulls.rates(move.hulls), kinks.rates(move.kinks))
-        if not space.all_kinks:  # a quadratic objective ties the two together
-            primal = dual = torch.maximum(primal, dual)
-        return margin / primal.clamp(min=margin), margin / dual.clamp(min=margin)
+        one, other = (
+            run(LinearHulls.move, hulls, reach),
+            run(Kinks.move, kinks, *drifts, dg[:, space.kinks]),
+        )
+        move = Variables(sum(dzs[1:], dzs[0]), dg, Hulls(*one[:-2]), Kinks(*other[:-2]))
+        primal, dual = run(_lengths, one[-2:], other[-2:], margin, not space.all_kinks)
+        return move, primal, dual
 
     # The predictor aims at mu = 0. How far it gets sets the corrector's target.
-    gap, zero = now.complementarity(r), torch.zeros_like(damping)
-    guess = newton((zero, zero, zero), -now.kinks.parts, solves=1)
-    reach = lengths(guess, torch.ones_like(zero))
-    left = now.hulls.advanced(guess.hulls, *reach).complementarity(r)
-    left = left + now.kinks.advanced(guess.kinks, *reach).complementarity()
-    ratio = (left / gap).clamp(0, 1)
-    target = ratio**2 * gap / (2 * (r.shape[-1] + kinks.d.shape[-1]))
-    aimed, drift = hulls.aimed(target, guess.hulls), kinks.drift(target, guess.kinks)
-    move = newton(aimed, drift, solves=1 + precise)
-    primal, dual = lengths(move, 0.99 - 0.1 * ratio)
+    guess, *lengths = newton(torch.zeros_like(damping), None, torch.ones_like(damping), solves=1)
+    left = run(LinearHulls.left, hulls, guess.hulls, *lengths)
+    left += run(Kinks.left, kinks, guess.kinks, *lengths)
+    gap, margin = run(_corrector, (of_hulls, of_kinks), left)
+    target = gap / (2 * (r.shape[-1] + at_kinks.shape[-1]))
+    move, primal, dual = newton(target, guess, margin, solves=1 + precise)
 
-    failed = system.factor.failed[:, None] | ~(primal + dual).isfinite()
+    failed = system.factor.failed[:, None] | (primal + dual).isnan()
     primal, dual = primal.masked_fill(failed, 0), dual.masked_fill(failed, 0)
-    for part in (move.z, move.g, *move.hulls, *move.kinks):
-        part.nan_to_num_(0, 0, 0)
-    return now.advanced(move, primal, dual), failed
+    return now.advanced(run, move, primal, dual), failed
+
+
+def _lengths(of_hulls: Tensors, of_kinks: Tensors, margin: Tensor, tied: bool) -> Tensors:
+    """The primal and the dual step: full ones, or the share `margin` of the way to the edge."""
+    primal, dual = (a.clamp(min=b) for a, b in zip(of_hulls, of_kinks, strict=True))
+    if tied:  # by a quadratic objective
+        primal = dual = primal.clamp(min=dual)
+    return margin / primal.clamp(min=margin), margin / dual.clamp(min=margin)
+
+
+def _corrector(before: Tensors, left: Tensors) -> Tensors:
+    """The complementarity to aim at, and the margin, from how much the predictor has left."""
+    gap = before[0] + before[1]
+    ratio = ((left[0] + left[1]) / gap).clamp(0, 1)
+    return ratio**2 * gap, 0.99 - 0.1 * ratio
+
+
+def _lag(now: Hulls, p: Tensor, q: Tensor, r: Tensor, largest: Tensor) -> Tensors:
+    """The worst relative primal residual, the complementarity, and the dual objective."""
+    primal = ((p - now.p).abs() / now.p + (q - now.q).abs() / now.q) * r.sign()
+    primal = primal + (now.p - p).clamp(min=0) / largest
+    return primal.amax(-1, True), now.complementarity(r), (2 * r * now.c).sum(-1, True)
 
 
 def _error(space: Space, now: Variables, sides: tuple[Tensor, Tensor], r: Tensor) -> Tensor:
     """An estimate of the gap that the certificate will find, (n, 1)."""
-    (p, q), hulls = sides, now.hulls
-    primal = ((p - hulls.p).abs() / hulls.p + (q - hulls.q).abs() / hulls.q) * r.sign()
-    primal = primal + (hulls.p - p).clamp(min=0) / hulls.p.amax(-1, True)
+    run, hulls = choose(space.problem.kernels, r), now.hulls
+    primal, gap, value = run(_lag, hulls, *sides, r, hulls.p.amax(-1, True))
     dual = (space.E_adjoint(hulls.a, hulls.b) - space.Q_adjoint(now.g)).abs()
     of_B, of_C = (
         MENDABLE * lengths * torch.linalg.vector_norm(v, dim=-1, keepdim=True)
         for lengths, v in zip(space.lengths(), (hulls.a, hulls.b), strict=True)
     )
     dual = dual - space.join(of_B, of_C, torch.zeros_like(r))
-    value, scale = (2 * r * hulls.c).sum(-1, True).abs(), now.g.abs().amax(-1, True)
+    value, scale = value.abs(), now.g.abs().amax(-1, True)
     if space.problem.centred:  # the optimum may then cost far less, or nothing
         point = space.unpack(now.z, hulls.a, hulls.b, now.g)
         value, scale = (
             space.problem.objective(point)[:, None].clamp(min=NOTHING),
             scale.clamp(min=1),
         )
-    gap = now.complementarity(r).abs() / value
-    return gap + primal.amax(-1, True) + dual.amax(-1, True).relu() / scale
+    gap = (gap + run(Kinks.weights, now.kinks)[1]).abs() / value
+    return gap + primal + dual.amax(-1, True).relu() / scale
 
 
 def mend_duals(space: Space, point: Point) -> Point:

@@ -12,9 +12,11 @@ from torchbh.exact.newton.factor import Cholesky
 from torchbh.exact.problem import Point, Problem
 from torchbh.exact.space import Space
 from torchbh.exact.tensor.certificate import balance
+from torchbh.kernels import choose
 
 _STEPS_PER_FACTOR = (1, 1, 3)  # the last factor is accurate enough to be used again
 _DUAL_STEPS = 3
+_UNUSED_PULL = 0.97  # at most, on a column that is not in use: safely under 1
 _DAMPING = 1e-6  # keeps a float32 factor definite where columns repeat
 
 
@@ -56,7 +58,7 @@ class _Fit:
     """
 
     def __init__(self, space: Space, free: Tensor) -> None:
-        self.space, self.free = space, free
+        self.space, self.free, self.run = space, free, choose(space.problem.kernels, free)
         parts = [A.transposed(torch.float32) for A in (space.B, space.C)]
         self.columns = torch.cat(parts, 1).mul_(free.float()[..., None])
         self.jacobian = torch.empty_like(self.columns)
@@ -72,8 +74,7 @@ class _Fit:
         for reuses in _STEPS_PER_FACTOR:
             self._factorise(p, q, weight)
             for _ in range(reuses):
-                residual = weight * (size - p * q)
-                z = z + self._solve(self.space.E_adjoint(residual * q, residual * p))
+                z = z + self._solve(self.space.E_adjoint(*self.run(_misfit, size, p, q, weight)))
                 p, q = self.space.E(z)
         return z
 
@@ -82,9 +83,8 @@ class _Fit:
         less than 1 on the other columns of the space."""
         for _ in range(_DUAL_STEPS):
             pull = self.space.E_adjoint(nu * q, nu * p)
-            target = torch.where(z == 0, pull.clamp(-0.97, 0.97), z.sign())
-            dp, dq = self.space.E(self._solve(target - pull))
-            nu = (nu + weight * (dp * q + dq * p)).clamp(min=0)
+            dp, dq = self.space.E(self._solve(*self.run(_shortfall, z, pull)))
+            nu = (nu + weight * (dp * q).addcmul(dq, p)).clamp(min=0)
         return nu
 
     def _factorise(self, p: Tensor, q: Tensor, weight: Tensor) -> None:
@@ -98,3 +98,13 @@ class _Fit:
 
     def _solve(self, rhs: Tensor) -> Tensor:
         return self.free * self.factor.solve((self.free * rhs).float())
+
+
+def _misfit(size: Tensor, p: Tensor, q: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """`J^T W (|y| - p q)`, before `E^T`."""
+    residual = weight * (size - p * q)
+    return residual * q, residual * p
+
+
+def _shortfall(z: Tensor, pull: Tensor) -> tuple[Tensor]:
+    return (torch.where(z == 0, pull.clamp(-_UNUSED_PULL, _UNUSED_PULL), z.sign()) - pull,)

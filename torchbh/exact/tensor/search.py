@@ -29,13 +29,6 @@ POLISH_BYTES = 64  # for each of a problem's L x L entries
 MATRIX_FREE_STEPS, MATRIX_FREE_RHO = 50, 4.0  # of ADMM, between two checks
 
 
-def run(batch: Batch, bar: Progress | None) -> Solution:
-    search = Search(batch, bar)
-    with torch.no_grad():
-        search.run()
-        return report(batch, search.best, search.gap, search.iterations, search.status)
-
-
 class Search:
     """Runs a batch to its end. A problem leaves as soon as it has a status, and costs no more."""
 
@@ -51,31 +44,38 @@ class Search:
         self.iterations = torch.zeros_like(finite, dtype=torch.long)
         self.status = torch.where(finite, Status.MAX_ITER.value, Status.NOT_FINITE.value)
 
+    @classmethod
+    def run(cls, batch: Batch, bar: Progress | None) -> Solution:
+        search = cls(batch, bar)
+        with torch.no_grad():
+            search._settle_all()
+            return report(batch, search.best, search.gap, search.iterations, search.status)
+
     @torch.inference_mode()  # results are written into the ordinary tensors made above
-    def run(self) -> None:
-        warm = self.batch.start is not None
+    def _settle_all(self) -> None:
         if len(rows := self._open(~self.problem.y.any(-1) | self.problem.centred)):
             self._offer(rows, take(self._cheapest(), rows))
-        if warm and len(rows := self._open()):
-            self._offer(rows, take(self.latest, rows))
-
-        if self.problem.matrix_free:
-            self._matrix_free()
-        else:
-            # ADMM's constants suit only the plain norms.
-            suited = self.problem.dense and all(map(costs.is_even, self.problem.terms))
-            if suited:
-                self._on_likely_supports(ROUNDS[:1] if warm else ROUNDS)
-            else:
-                self._rule_out_infeasible()
-            for reach in (None,) * (warm or suited) + REACHES:
-                self._interior_point(reach=reach)
-            self.status[self._open()] = Status.STALLED.value
-
+        self._search()
         # A problem that never got a feasible point returns its last iterate.
         uncertified = self.gap.isinf() & (self.status != Status.NOT_FINITE.value)
         if len(rows := uncertified.nonzero()[:, 0]):
             self._offer(rows, take(self.latest, rows))
+
+    def _search(self) -> None:
+        warm = self.batch.start is not None
+        if warm and len(rows := self._open()):
+            self._offer(rows, take(self.latest, rows))
+        if self.problem.matrix_free:
+            return self._matrix_free()
+        # ADMM's constants suit only the plain norms.
+        suited = self.problem.dense and all(map(costs.is_even, self.problem.terms))
+        if suited:
+            self._on_likely_supports(ROUNDS[:1] if warm else ROUNDS)
+        else:
+            self._rule_out_infeasible()
+        for reach in (None,) * (warm or suited) + REACHES:
+            self._interior_point(reach=reach)
+        self.status[self._open()] = Status.STALLED.value
 
     def _cheapest(self) -> Point:
         """The priors' centres, or zero. They solve y = 0, and all else that they satisfy."""
@@ -126,9 +126,7 @@ class Search:
 
     def _admm(self, rows: Tensor, steps: int, rho: float, spent: int) -> tuple[Problem, Point]:
         problem, count = self.problem.select(rows), min(steps, self.max_iter - spent)
-        projection, compiled = self.batch.projection, self.batch.compile_step
-        start = take(self.latest, rows)
-        point = admm.iterate(problem, start, count, rho, projection, compiled=compiled)
+        point = admm.iterate(problem, take(self.latest, rows), count, rho, self.batch.projection)
         self._advance(rows, point, count)
         return problem, point
 
