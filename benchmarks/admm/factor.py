@@ -4,7 +4,7 @@ import functools
 
 import torch
 
-from benchmarks.exact.solver import draw
+from benchmarks.exact.problems import draw
 from benchmarks.timing import hardware, typical
 from torchbh import BranchHull
 

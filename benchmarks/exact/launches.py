@@ -6,7 +6,7 @@ from typing import Any
 from unittest import mock
 
 import torchbh
-from benchmarks.exact.solver import draw
+from benchmarks.exact.problems import draw
 from benchmarks.timing import table
 from tests.accelerator import DEVICE, accelerator
 

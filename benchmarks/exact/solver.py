@@ -17,23 +17,16 @@ from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 import torchbh
+from benchmarks.exact.problems import Problem, draw
 from benchmarks.peers import Peer, fastest_peer
 from benchmarks.reference import hyperbolas, on_host
 from benchmarks.timing import fastest, hardware, peak_growth, table, typical
 from torchbh.dictionaries import dct, gaussian, polynomial, wavelet
 from torchbh.synthetic import sparse_problems
 
-Problem = tuple[Tensor, Tensor, Tensor, Tensor]
 Size = tuple[int, int, int, int]
 SAMPLE = 12
 SMALL: tuple[Callable[..., Tensor], ...] = (gaussian, dct, wavelet, polynomial)
-
-
-def draw(count: int, L: int, K: int, S: int, device: str, noise: float = 0.0) -> Problem:
-    """y, B, C and t."""
-    B, C = (gaussian(L, K, seed=seed, dtype=torch.float64).to(device) for seed in (0, 1))
-    data = sparse_problems(B, C, count, sparsity=S, noise=noise)
-    return data.y, B, C, data.t
 
 
 def peer_on(problem: Problem, lam: float | None) -> Peer:
@@ -102,7 +95,7 @@ def growth_row(name: str, small: Size, large: Size, device: str, engine: str) ->
     for size in (small, large):
         times.append(fastest(functools.partial(torchbh.solve, *draw(*size, device), engine=engine)))
         setup = (
-            "import torchbh; from benchmarks.exact.solver import draw\n"
+            "import torchbh; from benchmarks.exact.problems import draw\n"
             f"problem = draw(2, 60, 40, 3, {device!r}); {solve}\n"
             f"problem = draw(*{size}, {device!r})"
         )

@@ -177,6 +177,7 @@ def script(text):
     return done.stderr
 
 
+@pytest.mark.slow
 def test_numba_loads_late_and_forked_workers_solve_too():
     assert not script("""
         net, _ = torchbh.BranchHull.tuned(B, C), torchbh.ShadingCorrection.pretrained()
@@ -191,11 +192,13 @@ def test_numba_loads_late_and_forked_workers_solve_too():
     """)
 
 
+@pytest.mark.slow
 def test_without_numba_one_warning_and_the_tensor_engine():
     errors = script("sys.modules['numba'] = None; assert run(2) and run(2)")
     assert errors.count("Numba cannot be loaded") == 1
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_a_long_batch_and_the_bar_moves():
     errors = script("""
         import _thread, signal, threading, tqdm
@@ -239,6 +242,7 @@ def test_a_shared_temporary_folder_is_not_trusted(tmp_path, monkeypatch):
     assert loading.folder() is None
 
 
+@pytest.mark.slow
 def test_ranks_that_start_together_without_a_home_compile_once(tmp_path):
     """The cache that they find is damaged."""
     solve(torch.ones(2), torch.eye(2), torch.eye(2))

@@ -1,7 +1,5 @@
 """Networks that between them use every formula, and all that a pass through one gives."""
 
-import copy
-
 import torch
 
 from torchbh import BranchHull
@@ -49,8 +47,7 @@ def case(name, dtype=torch.float64, *, L=35, count=7, depth=4):
 
 def passed(net, y, t, mask, kernels):
     """The outputs, and then the gradients of y and of every parameter."""
-    net, y = copy.deepcopy(net), y.clone().requires_grad_()
-    net.kernels = kernels
+    net.kernels, y = kernels, y.clone().requires_grad_()
     found = net(y, t, mask=mask)
     outputs = [found.h, found.m, found.w, found.x, found.xi]
     weights = (torch.arange(v.numel(), device=y.device).sin().view(v.shape) for v in outputs)

@@ -87,8 +87,10 @@ def test_masked_pixels_count_for_nothing(layer, image):
         dirty = image.masked_fill(~mask, junk).requires_grad_()
         assert torch.equal(layer.field(dirty, mask), expected)
         assert torch.autograd.grad(layer(dirty, mask)[:, mask].sum(), dirty)[0].isfinite().all()
-    assert_close(layer.field(image[None].repeat(2, 1, 1, 1), mask.expand(2, -1, -1))[1], expected)
     assert (expected / layer.field(image)).log().std() < 0.06
+    layer, image = copy.deepcopy(layer).double(), image.double()  # float32 rounds to 1e-5
+    both = layer.field(image[None].repeat(2, 1, 1, 1), mask.expand(2, -1, -1))
+    assert_close(both[1], layer.field(image, mask))
 
 
 def test_an_offset_is_taken_off_and_put_back(layer, image):

@@ -26,6 +26,12 @@ _passed: set[tuple[Any, ...]] = set()
 _lock = threading.Lock()
 
 
+def _constant(function: Any) -> Any:
+    """`torch.compiler.assume_constant_result`, without the seconds that importing Dynamo takes."""
+    function._dynamo_marked_constant = True
+    return function
+
+
 def choose(option: str, like: Tensor) -> Run:
     """How the formulas run on tensors like this one."""
     traced = torch.compiler.is_exporting() or torch.jit.is_tracing()
@@ -45,7 +51,7 @@ def status(device: torch.device) -> str:
     )
 
 
-@torch.compiler.assume_constant_result
+@_constant
 def has_kernels(device_type: str) -> bool:
     return device_type in operators.BACKENDS and (device_type != "cuda" or _has_triton())
 
@@ -83,7 +89,7 @@ def are_alike(tensors: Sequence[Tensor]) -> bool:
     return all(v.dtype in dtypes and v.device == device and 0 not in v.shape for v in tensors)
 
 
-@torch.compiler.assume_constant_result
+@_constant
 def _name(
     call: Any, layouts: Any, wanted: tuple[bool, ...], dtype: torch.dtype, device: torch.device
 ) -> str | None:
