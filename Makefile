@@ -3,14 +3,20 @@ PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
 
-.PHONY: demo docs test test-oldest lint bench
+.PHONY: demo docs test test-slow test-all test-oldest lint bench
 
 demo: .venv/.base
 	$(BIN)/torchbh demo
 
-test: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal \
-		--max-worker-restart 0
+PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist worksteal --max-worker-restart 0
+
+test: .venv/.test
+	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST) -m "not slow"
+
+test-slow: .venv/.dev
+	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST) -m slow
+
+test-all: test test-slow
 
 # A warning, such as a broken link, fails the build.
 docs: .venv/.docs
@@ -23,8 +29,7 @@ QUICK := tests/test_versions.py tests/test_weights.py tests/recovery/test_recove
 	tests/admm/test_unknown_signs.py tests/admm/test_learned.py
 
 test-oldest: .venv-oldest/.done
-	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest --numprocesses auto --maxprocesses 4 \
-		--max-worker-restart 0 $(QUICK)
+	OMP_NUM_THREADS=1 .venv-oldest/bin/$(PYTEST) $(QUICK)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -46,9 +51,13 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
+.venv/.test: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[test]"
+	touch $@ .venv/.base
+
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[dev]"
-	touch $@ .venv/.base .venv/.docs
+	touch $@ .venv/.base .venv/.test .venv/.docs
 
 .venv/.docs: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[docs]"
