@@ -55,7 +55,7 @@ class _KernelWriter(Writer):
             (result, self.row(place, item if result.layout.shared else row))
             for place, result in enumerate(results, len(operands))
         ]
-        self._write_level(Level.ROW)
+        self._write_row_level(item)
         totals = {
             index: self.variable(self.vector(_NEUTRAL[node.operation]))
             for index, node in self.kernel.nodes.items()
@@ -65,9 +65,13 @@ class _KernelWriter(Writer):
         with self.loop(start, stop, self.lanes) as self.entry:
             self.left = builder.trunc(builder.sub(stop, self.entry), INDEX)
             self._write_level(Level.ENTRY)
-            for result, target in targets:
-                if not result.layout.shared:
-                    self._store([self.spread(self.values[i]) for i in result.nodes], target)
+            whole = builder.icmp_signed(">=", self.left, INDEX(self.lanes))
+            with builder.if_else(whole, likely=True) as branches:
+                for masked, branch in enumerate(branches):  # a mask makes AMD's stores slow
+                    with branch:
+                        for result, target in targets:
+                            if not result.layout.shared:
+                                self._store(result.nodes, target, masked)
             for index, cell in totals.items():
                 operation, (argument,), *_ = self.kernel.nodes[index]
                 before, new = builder.load(cell), self.spread(self.values[argument])
@@ -80,6 +84,22 @@ class _KernelWriter(Writer):
         for result, target in targets:
             for column, index in enumerate(result.nodes if result.layout.shared else ()):
                 builder.store(self.values[index], builder.gep(target, [WORD(column)]))
+
+    def _write_row_level(self, item: Any) -> None:
+        """Only once, if all rows share their numbers."""
+        builder = self.builder
+        anew = builder.icmp_signed("==", item, self.first)
+        for place, layout in enumerate(self.kernel.operands):
+            if layout.shared:
+                anew = builder.or_(anew, builder.icmp_signed("!=", self.step(place), WORD(0)))
+        with builder.if_then(anew):
+            self._write_level(Level.ROW)
+            cells = {
+                i: self.variable(v)
+                for i, v in self.values.items()
+                if not isinstance(v, ir.Constant)
+            }
+        self.values |= {i: builder.load(cell) for i, cell in cells.items()}
 
     def _write_level(self, level: Level) -> None:
         for index, (operation, arguments, own, detail) in self.kernel.nodes.items():
@@ -108,16 +128,20 @@ class _KernelWriter(Writer):
         if layout.shared:
             return self.builder.load(self.builder.gep(self.sources[place], [WORD(column)]))
         kind, pointer = self._span(self.sources[place], layout.columns)
-        given = pointer, INDEX(4), self._mask(layout.columns), kind(1.0)
+        given = pointer, INDEX(4), self._mask(layout.columns), kind(0.0)
         whole = intrinsic(self.builder, "masked.load", kind, kind, *given)
         return self.shuffled(whole, whole, range(column, kind.count, layout.columns))
 
-    def _store(self, columns: list[Any], row: Any) -> None:
+    def _store(self, nodes: Sequence[int], row: Any, masked: int) -> None:
+        columns = [self.spread(self.values[i]) for i in nodes]
         kind, pointer = self._span(row, len(columns))
         order = [lane + self.lanes * i for lane in range(self.lanes) for i in range(len(columns))]
-        given = self.shuffled(columns[0], columns[-1], order), pointer, INDEX(4)
-        mask = self._mask(len(columns))
-        intrinsic(self.builder, "masked.store", kind, ir.VoidType(), *given, mask)
+        value = self.shuffled(columns[0], columns[-1], order)
+        if masked:
+            given = value, pointer, INDEX(4), self._mask(len(columns))
+            intrinsic(self.builder, "masked.store", kind, ir.VoidType(), *given)
+        else:
+            self.builder.store(value, pointer, align=4)
 
     def _joined(self, operation: str, a: Any, b: Any) -> Any:
         if operation == "sum":

@@ -71,9 +71,12 @@ class Writer:
         at = WORD(index) if isinstance(index, int) else index
         return self.builder.load(self.builder.gep(self.words if words is None else words, [at]))
 
+    def step(self, place: int) -> Any:
+        return self.word(3 + 2 * place)
+
     def row(self, place: int, row: Any) -> Any:
         """A pointer to that row of an operand or a result."""
-        offset = self.builder.mul(self.word(3 + 2 * place), row)
+        offset = self.builder.mul(self.step(place), row)
         address = self.builder.add(self.word(2 + 2 * place), offset)
         return self.builder.inttoptr(address, self.number.as_pointer())
 
