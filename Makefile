@@ -37,6 +37,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 bench: .venv/.dev
+	$(BIN)/python -m benchmarks.admm.kernels --device $(DEVICE)
 	$(BIN)/python -m benchmarks.exact.solver --device $(DEVICE)
 	$(BIN)/python -m benchmarks.exact.structured --device $(DEVICE)
 	$(BIN)/python -m benchmarks.exact.calibration --device $(DEVICE)

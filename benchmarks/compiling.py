@@ -1,4 +1,4 @@
-"""A training step with `--model.compile true` beside an eager one, and what compiling costs."""
+"""A picture layer's training step with `--model.compile true` beside an eager one."""
 
 import argparse
 import os
@@ -10,19 +10,14 @@ from typing import Any
 import torch
 
 from benchmarks.timing import fastest, hardware, table, typical
-from torchbh.synthetic import sparse_problems
 from train.page import PageData, PageTask
 from train.shading import ShadingData, ShadingTask
-from train.sparse import SparseTask
 from train.task import Task
 
-CONFIGS = ("tightened", "shading-3", "page")
+CONFIGS = ("shading-3", "page")
 
 
 def task_and_batch(config: str) -> tuple[Task, Any]:
-    if config == "tightened":
-        task: Any = SparseTask(tighten=True)
-        return task, sparse_problems(task.net.B, task.net.C, 64, sparsity=5)
     if config == "page":
         return PageTask(), PageData(batch_size=8, large_share=0).drawer(training=True)(0)
     data = ShadingData(batch_size=16, colour_share=0.6)
@@ -37,11 +32,7 @@ def measure(config: str) -> None:
 
     def step() -> None:
         optimiser.zero_grad()
-        if isinstance(task, SparseTask):  # whose network compiles its own step
-            task.net.compiled = task.compiled
-            task.loss(batch).backward()
-        else:
-            task.run(type(task).loss, task, batch).backward()
+        task.run(type(task).loss, task, batch).backward()
         optimiser.step()
 
     def gradient() -> torch.Tensor:
@@ -61,7 +52,7 @@ def in_new_process(config: str, cache: str) -> list[float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("configs", nargs="*", default=CONFIGS[:2], help=", ".join(CONFIGS))
+    parser.add_argument("configs", nargs="*", default=CONFIGS[:1], help=", ".join(CONFIGS))
     rows = []
     for config in parser.parse_args().configs:
         with tempfile.TemporaryDirectory() as cache:

@@ -243,7 +243,8 @@ def test_check_reports_and_compares(torchbh, monkeypatch):
     code, out, _ = torchbh("check")
     assert (
         code == 0
-        and out.count("  ok") == 7
+        and out.count("  ok") == 8
+        and "ran on Numba kernels" in out
         and torch.__version__.split("+")[0] in out
         and "cache" in out
     )

@@ -85,11 +85,10 @@ def main() -> None:
         ours, theirs = in_process(ROOT, *options), in_process(Path(name), *options)
         compiled = in_process(Path(name), *options, "--compile") if arguments.compile else {}
     memory, products = (ours.pop("memory"), theirs["memory"]), ours.pop("products")
-    rows = [
-        [job, *(f"{1000 * v[job]:,.1f}" if job in v else "" for v in (theirs, compiled, ours))]
-        + [f"{theirs[job] / seconds:.1f}"]
-        for job, seconds in ours.items()
-    ]
+    rows = []
+    for job, seconds in ours.items():
+        times = [f"{1000 * v[job]:,.1f}" if job in v else "" for v in (theirs, compiled, ours)]
+        rows.append([job, *times, f"{theirs[job] / seconds:.1f}"])
     print(hardware(arguments.device), end="\n\n")
     print(table(["ms", "0.3.0", "With `torch.compile`", "Kernels", "Over 0.3.0"], rows))
     forward = ours["The forward pass on 1,024"]

@@ -2,7 +2,6 @@
 
 import warnings
 
-import numpy as np
 import torch
 from torch.testing import assert_close
 
@@ -13,8 +12,7 @@ from torchbh.kernels import gpu, operators
 
 
 def main():
-    warnings.simplefilter("error", RuntimeWarning)  # as a fall back to the reference would give
-    np.seterr(all="ignore")
+    warnings.filterwarnings("error", ".*the kernels failed")
     operators.BACKENDS["cpu"], operators.PARTS["cpu"] = gpu.__name__, gpu.PART
     operators.are_plain = lambda _: False
     for name, dtype, L in [

@@ -10,7 +10,9 @@ import torch
 import triton
 from torch import Tensor
 
+from torchbh.kernels.calls import Layout
 from torchbh.kernels.operators import PARTS
+from torchbh.kernels.symbols import Level
 from torchbh.kernels.tracing import Kernel
 
 PART = PARTS["cuda"]
@@ -79,20 +81,42 @@ def _lines(kernel: Kernel) -> Iterator[str]:
     yield "row = item // parts"
     yield f"entry = item % parts * {PART} + tl.arange(0, {PART})"
     yield "inside = entry < length"
-    expressions = _EXPRESSIONS | _BY_DTYPE[kernel.dtype]
-    for index, (operation, arguments, _, detail) in kernel.nodes.items():
-        if operation == "load":
-            place, column = detail
-            layout, start = kernel.operands[place], f"p{place} + row * step{place} + {column}"
-            entries = "" if layout.shared else f" + entry * {layout.columns}, inside, other=1"
-            yield f"v{index} = tl.load({start}{entries})"
-        else:
-            given = [detail] if operation == "constant" else [f"v{i}" for i in arguments]
-            yield f"v{index} = {expressions[operation].format(*given)}"
-    for place, (layout, nodes) in enumerate(kernel.results, len(kernel.operands)):
-        for column, index in enumerate(nodes):
-            if layout.shared:
-                yield f"tl.store(p{place} + item * step{place} + {column}, v{index})"
-            else:
-                start = f"p{place} + row * step{place} + {column}"
-                yield f"tl.store({start} + entry * {layout.columns}, v{index}, inside)"
+    # Registers are scarce. So nothing is loaded before it is needed, and what is cheap is made
+    # again for the way back and for the totals. The barrier keeps the compiler from undoing that.
+    made: set[int] = set()
+    nodes = kernel.nodes.items()
+    cheap = {i for i, v in nodes if v.level == Level.ROW or v.operation == "load"}
+    due = [i for i, v in nodes if v.level == Level.ENTRY or v.operation in ("sum", "max")]
+    for back in (False, True):
+        for index in (i for i in due if (i >= kernel.turn) == back and i not in cheap):
+            yield from _needed(kernel, index, made)
+        if kernel.turn:
+            yield "tl.debug_barrier()"
+            made -= cheap
+    for place, (layout, columns) in enumerate(kernel.results, len(kernel.operands)):
+        for column, index in enumerate(columns):
+            yield from _needed(kernel, index, made)
+            address = _address(layout, place, column, "item" if layout.shared else "row")
+            yield f"tl.store({address}, v{index}{'' if layout.shared else ', inside'})"
+
+
+def _needed(kernel: Kernel, index: int, made: set[int]) -> Iterator[str]:
+    """The lines that give this node its value, after those for its arguments."""
+    if index in made:
+        return
+    made.add(index)
+    operation, arguments, _, detail = kernel.nodes[index]
+    for argument in arguments:
+        yield from _needed(kernel, argument, made)
+    if operation == "load":
+        layout = kernel.operands[detail[0]]
+        mask = "" if layout.shared else ", inside, other=1"
+        yield f"v{index} = tl.load({_address(layout, *detail, 'row')}{mask})"
+    else:
+        given = [detail] if operation == "constant" else [f"v{i}" for i in arguments]
+        yield f"v{index} = {(_EXPRESSIONS | _BY_DTYPE[kernel.dtype])[operation].format(*given)}"
+
+
+def _address(layout: Layout, place: int, column: int, row: str) -> str:
+    start = f"p{place} + {row} * step{place} + {column}"
+    return start if layout.shared else f"{start} + entry * {layout.columns}"

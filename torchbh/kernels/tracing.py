@@ -18,7 +18,10 @@ class Result(NamedTuple):
 class Kernel:
     """Straight-line code for one entry of a row, and the nodes that are its results."""
 
-    def __init__(self, graph: Graph, layouts: Sequence[Layout], results: Sequence[Result]) -> None:
+    def __init__(
+        self, graph: Graph, layouts: Sequence[Layout], results: Sequence[Result], turn: int = 0
+    ) -> None:
+        self.turn = turn  # the node from which on a backward kernel goes back
         self.dtype, self.operands, self.results = graph.dtype, tuple(layouts), tuple(results)
         used, nodes = {index for result in results for index in result.nodes}, {}
         for index, node in reversed(list(enumerate(graph.nodes))):
@@ -49,7 +52,7 @@ def backward(
     It computes the formula again, so nothing is saved, and it finds each branch again too.
     """
     graph, loaded, found = _traced(call, layouts, dtype)
-    given = [_result(value).layout for value in found]
+    given, turn = [_result(value).layout for value in found], len(graph.nodes)
     if any(layout.shared for layout in given):
         raise NotImplementedError("a formula that reduces its rows has no backward kernel")
     seeds = [
@@ -63,7 +66,7 @@ def backward(
         for layout, columns, is_wanted in zip(layouts, loaded, wanted, strict=True)
         if is_wanted
     ]
-    return Kernel(graph, (*layouts, *given), results)
+    return Kernel(graph, (*layouts, *given), results, turn)
 
 
 def _traced(
@@ -94,24 +97,29 @@ def _result(value: Real | Complex) -> Result:
 
 def _gradients(graph: Graph, seeds: list[tuple[Real, Real]]) -> dict[int, Real]:
     """Reverse mode. What the entries pass to a number of their row is summed once."""
-    passed: dict[int, list[Real]] = {}
+    passed: dict[int, dict[bool, Real]] = {}  # by the entries, and by the rest
+
+    def add(value: Real, part: Real) -> None:
+        """At once, so that the part holds no register."""
+        sums, of_entries = passed.setdefault(value.index, {}), part.node.level == Level.ENTRY
+        sums[of_entries] = sums[of_entries] + part if of_entries in sums else part
+
     for value, seed in seeds:
-        passed.setdefault(value.index, []).append(seed)
+        add(value, seed)
     gradients = {}
     for index in range(max(passed), -1, -1):
         if index not in passed:
             continue
-        value, parts = Real(graph, index), passed.pop(index)
-        entries = [v for v in parts if v.node.level == Level.ENTRY]
-        if entries and value.node.level == Level.ROW:
-            totals = [v for v in parts if v.node.level != Level.ENTRY]
-            parts = [sum(entries[1:], entries[0]).sum(-1, True), *totals]
-        gradient = gradients[index] = sum(parts[1:], parts[0])
+        value = Real(graph, index)
+        if value.node.level == Level.ROW and True in passed[index]:
+            add(value, passed[index].pop(True).sum(-1, True))
+        (gradients[index],) = passed[index].values()
         arguments = [Real(graph, i) for i in value.node.arguments]
         if rule := _RULES.get(value.node.operation):
-            for argument, part in zip(arguments, rule(gradient, value, *arguments), strict=True):
+            parts = rule(gradients[index], value, *arguments)
+            for argument, part in zip(arguments, parts, strict=True):
                 if part is not None:
-                    passed.setdefault(argument.index, []).append(part)
+                    add(argument, part)
     return gradients
 
 
