@@ -83,7 +83,7 @@ class Trap:
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 5}, "upgrade torchbh"),
+        ({"version": 6}, "upgrade torchbh"),
         ({"format": None, "state_dict": {}}, "torchbh train export"),
         ({"state": {}}, "is damaged"),
         ({"config": {"grid": -1}}, "is damaged"),

@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from typing import Any
 
 import torch
 
@@ -15,7 +16,8 @@ BATCH, HELD_OUT, REPORTS = 64, 512, 4
 
 def trained(kernels: str, steps: int) -> list[str]:
     """The loss on unseen problems along the way, in dB, and the seconds that the steps took."""
-    task, losses, seconds = SparseTask(tighten=True), [], 0.0
+    task: Any = SparseTask(tighten=True)
+    losses, seconds = [], 0.0
     net, optimiser = task.net, torch.optim.Adam(task.parameter_groups())
     net.kernels, unseen = kernels, sparse_problems(net.B, net.C, HELD_OUT, sparsity=5, seed=steps)
     for step in range(steps + 1):

@@ -1,5 +1,7 @@
 """The shared ADMM step, run between two checks of the exact solver."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -24,7 +26,8 @@ def point_of(problem: Problem, state: State, layers: Layers) -> Point:
     if problem.lam is None:
         xi = torch.zeros_like(problem.y)
     else:  # the thresholded copy, whose zeros are exact
-        xi = L1.step(2 * state[2].z - state[2].v, layers.base[2].weight / layers.base[2].rho_v)
+        threshold: Any = layers.base[2].weight / layers.base[2].rho_v
+        xi = L1.step(2 * state[2].z - state[2].v, threshold)
     found = (state[0].z, state[1].z, xi, problem.t * alpha_w, problem.st * alpha_x, g)
     return Point(*(v.double().nan_to_num(0, 0, 0) for v in found))
 
@@ -42,7 +45,8 @@ def resumed(
     pull_h = adjoint(program.blocks[0].A, alpha_w) if problem.sparse_h else g
     pull_m = adjoint(program.blocks[1].A, alpha_x)
     values = ((h, alpha_w, pull_h), (m, alpha_x, pull_m), (xi, alpha_x, alpha_x))
-    state, settings = [], []
+    state: list[Iterate] = []
+    settings: list[Setting] = []
     for block, (z, alpha, pull) in zip(program.blocks, values, strict=False):
         Az, Qz = apply(block.A, z), apply(block.Q, z)
         if problem.lam is not None and len(state) == 2:

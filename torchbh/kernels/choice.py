@@ -170,7 +170,7 @@ def agree(ours: Callable[..., Any], theirs: Callable[..., Any], inputs: list[Ten
     expected = [v.expand_as(like) for v, like in zip(theirs(inputs), found, strict=True)]
     seeds = [v.detach().sin() for v in expected]
     for results in (found, expected) if followed else ():
-        total = sum((v * seed).real.sum() for v, seed in zip(results, seeds, strict=True))
+        total: Any = sum((v * seed).real.sum() for v, seed in zip(results, seeds, strict=True))
         results += torch.autograd.grad(total, followed, materialize_grads=True)
     for v, right in zip(found, expected, strict=True):
         limit = torch.finfo(v.dtype).eps ** (1 / 3) * (1 + right.detach().abs().nan_to_num().max())

@@ -109,9 +109,9 @@ def _needed(kernel: Kernel, index: int, made: set[int]) -> Iterator[str]:
     for argument in arguments:
         yield from _needed(kernel, argument, made)
     if operation == "load":
-        layout = kernel.operands[detail[0]]
+        (place, column), layout = detail, kernel.operands[detail[0]]
         mask = "" if layout.shared else ", inside, other=1"
-        yield f"v{index} = tl.load({_address(layout, *detail, 'row')}{mask})"
+        yield f"v{index} = tl.load({_address(layout, place, column, 'row')}{mask})"
     else:
         given = [detail] if operation == "constant" else [f"v{i}" for i in arguments]
         yield f"v{index} = {(_EXPRESSIONS | _BY_DTYPE[kernel.dtype])[operation].format(*given)}"

@@ -96,7 +96,7 @@ class Real(Symbol):
         self.graph, self.index, self.node = graph, index, graph.nodes[index]
 
     __add__, __sub__, __and__, __or__ = map(_binary, ("add", "sub", "and", "or"))
-    __lt__, __le__, __eq__ = map(_binary, ("lt", "le", "eq"))  # type: ignore[assignment]
+    __lt__, __le__, __eq__ = map(_binary, ("lt", "le", "eq"))
     __gt__, __ge__ = _binary("lt", swapped=True), _binary("le", swapped=True)
     __rtruediv__ = _binary("div", swapped=True)
 
@@ -200,13 +200,13 @@ def _where(condition: Real, chosen: Any, other: Any) -> Any:
     return Complex(_where(condition, chosen.real, other.real), _where(condition, *imaginary))
 
 
-def rough_cube_root(v: Tensor) -> Tensor:
+def rough_cube_root(v: Tensor) -> Any:
     """Of a positive value, to within 6%, and with no derivative. A kernel divides its bits by 3."""
     given: Any = v.detach()
     return given.graph.apply("third", given) if isinstance(given, Real) else (given.log() / 3).exp()
 
 
-def refined(newton: Callable[[Any], Any], near: Any) -> Tensor:
+def refined(newton: Callable[[Any], Any], near: Any) -> Any:
     """A root, by two steps of `newton` from a constant near it.
 
     A step from the root itself goes nowhere, and has the root's derivative. That is what a backward

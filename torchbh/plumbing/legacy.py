@@ -38,7 +38,14 @@ HOMES = {
 RENAMED = {"Sparse": "SparseMatrix"}
 # The attributes that each class has gained, with the values that keep its old behaviour.
 GAINED: dict[str, dict[str, Any]] = {
-    "BranchHull": {"rescale": False, "priors": None, "signs": "known", "kernels": "auto"},
+    "BranchHull": {
+        "rescale": False,
+        "priors": None,
+        "signs": "known",
+        "kernels": "auto",
+        "operator": None,
+        "noise": None,
+    },
     "Schedule": {"tightening": None, "mix": None},
     "Guide": {"colour": False},
     "ShadingCorrection": {"per_channel": False, "white": False, "max_gain": None},

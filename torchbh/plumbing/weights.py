@@ -14,7 +14,7 @@ from torchbh.plumbing.atomic import replacing
 from torchbh.plumbing.devices import real_device
 
 FORMAT = "torchbh-weights"
-VERSION = 4  # earlier versions lack some keys of a config, and their defaults serve
+VERSION = 5  # earlier versions lack some keys of a config, and their defaults serve
 Model = TypeVar("Model", bound=nn.Module)
 PathLike = str | os.PathLike[str]
 

@@ -16,7 +16,7 @@ import numpy as np
 from torchbh.exact.compiled.jit import Array, inlined, jit
 from torchbh.exact.compiled.linalg import add_gram, cholesky, multiply, square
 from torchbh.exact.compiled.problem import Point, Problem
-from torchbh.exact.compiled.projection import nearest
+from torchbh.exact.compiled.projection import LEAST_SIZE, nearest
 from torchbh.exact.constants import PENALTY_RATIO, RELAXATION
 
 
@@ -117,7 +117,7 @@ def _enter(
     for k in range(n - K):
         m.z[row, k] = point.z[K + k]
     for i in range(len(problem.t)):
-        sizes[row, i] = max(problem.size[i], 1e-20)
+        sizes[row, i] = max(problem.size[i], LEAST_SIZE)
         h.u[row, i] = problem.t[i] * point.a[i] / rho
         m.u[row, i] = dual = problem.st[i] * point.b[i] / rho
         if problem.lam:

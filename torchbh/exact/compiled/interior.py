@@ -21,7 +21,7 @@ from torchbh.exact.compiled.problem import (
     terms_adjoint,
     weights,
 )
-from torchbh.exact.compiled.projection import nearest
+from torchbh.exact.compiled.projection import LEAST_SIZE, nearest
 from torchbh.exact.constants import MENDABLE
 
 
@@ -69,7 +69,8 @@ def warm_start(problem: Problem, r: Array, point: Point) -> Variables:
     shift, keep, total = 0.01, 0.99, 0.0
     hulls, (ps, qs) = np.empty((5, len(r))), _sides(problem, point.z)
     for i in range(len(r)):
-        p, q = nearest(ps[i], qs[i], r[i]) if r[i] else (max(ps[i], 0.0), qs[i])
+        size = max(problem.size[i], LEAST_SIZE)
+        p, q = nearest(ps[i], qs[i], size) if r[i] else (max(ps[i], 0.0), qs[i])
         p, q, a, b = p + shift, q + shift, keep * max(point.a[i], 0.0), keep * max(point.b[i], 0.0)
         hulls[0, i], hulls[1, i], hulls[2, i], hulls[3, i] = p, q, a, b
         hulls[4, i] = math.sqrt(a * b) if r[i] else 0.0

@@ -48,8 +48,8 @@ class Variables(NamedTuple):
 
     def advanced(self, run: Run, move: "Variables", primal: Tensor, dual: Tensor) -> "Variables":
         return Variables(
-            *run(moved, self.z, move.z, primal),
-            *run(moved, self.g, move.g, dual),
+            run(moved, self.z, move.z, primal)[0],
+            run(moved, self.g, move.g, dual)[0],
             Hulls(*run(Hulls.advanced, self.hulls, move.hulls, primal, dual)),
             Kinks(*run(Kinks.advanced, self.kinks, move.kinks, primal, dual)),
         )

@@ -35,12 +35,13 @@ class Repeated(Search):
         """The same layer, in the units of the rescaled problem."""
         (problem, units, _), shape = self.batch.scaled, self.batch.shape
         one = torch.ones_like(units.h)
+        lam = one if problem.lam is None else problem.lam
 
         def rescaled(rho: Tensor, unit: Tensor) -> Tensor:
             each = rho.to(unit.device).double().expand(*shape, 1).reshape(-1, 1)
             return each * unit / units.objective * unit
 
-        copies = (units.w, units.Ph, one), (units.x, units.m, one), (units.x, units.x, problem.lam)
+        copies = (units.w, units.Ph, one), (units.x, units.m, one), (units.x, units.x, lam)
         return [
             Setting(rescaled(rho_u, of_u), rescaled(rho_v, of_v), weight, one, one)
             for (rho_u, rho_v), (of_u, of_v, weight) in zip(

@@ -128,7 +128,8 @@ class Recorder:
     def product(self, addend: "Slot | None", rows: "Slot", matrix: Tensor) -> "Slot":
         result = self._slot(Value(Role.MADE, matrix.shape[-1], matrix.is_complex()))
         taken = self.take(matrix, Role.MATRIX).index
-        self._steps.append(Product(rows.index, taken, addend and addend.index, result.index))
+        added = None if addend is None else addend.index
+        self._steps.append(Product(rows.index, taken, added, result.index))
         return result
 
     def finished(self, before: Sequence["Slot"], after: Sequence["Slot"]) -> Recording:
