@@ -15,7 +15,6 @@ from torchbh import PageCorrection
 from torchbh.synthetic.documents import document, drawn_photograph
 from torchbh.synthetic.scenes import Picture
 from torchbh.synthetic.shadows import shaded_pages
-from torchbh.vision.field import View
 from torchbh.vision.resampling import resize
 from train import photographs
 from train.shading import Batch, random_masks
@@ -65,7 +64,7 @@ class PageTask(Task):
     def loss(self, batch: Batch) -> Tensor:
         """It counts for less where the page is dark, since it shows less there."""
         images, pages, fields, masks = batch
-        log = self.net.log_field(View.of(images, masks, 0.0, per_channel=True)).log
+        log = self.net.log_field(self.net.look(images, masks, 0.0).small).log
         if log.shape != fields.shape:
             pages, fields = (resize(v, *log.shape[-2:]) for v in (pages, fields))
         errors = (log - fields.log()).abs()

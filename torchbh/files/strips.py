@@ -12,7 +12,7 @@ from torchbh.vision.field import SmoothField
 from torchbh.vision.morphology import closed
 from torchbh.vision.mosaic import TiledField
 from torchbh.vision.page import PageField
-from torchbh.vision.resampling import resize, tents
+from torchbh.vision.resampling import around, resize, slices, tents
 
 Field = SmoothField | TiledField | PageField | Tensor  # a tensor is (channels, H, W)
 Strips = Iterator[tuple[slice, Tensor]]
@@ -26,8 +26,16 @@ def of(field: Field, page: Page, dark: Array | float, channels: int) -> Strips:
     if isinstance(field, PageField):
         return _sharpened(field, page, dark, step)
     if isinstance(field, Tensor):
-        return ((rows, _interleaved(field[:, rows], channels)) for rows in _slices(0, height, step))
-    return _evaluated(field, height, width, channels, step)
+        return ((rows, _interleaved(field[:, rows], channels)) for rows in slices(0, height, step))
+    strips = _evaluated(field, height, width, channels, step)
+    if isinstance(field, SmoothField) and field.exposure is not None:
+        return ((rows, field.finished(v, _lit(page, dark, rows).to(v))) for rows, v in strips)
+    return strips
+
+
+def _lit(page: Page, dark: Array | float, rows: slice) -> Tensor:
+    light = page.light(rows).astype("f") - (dark[rows] if isinstance(dark, np.ndarray) else dark)
+    return torch.from_numpy(light).nan_to_num_(0, 0, 0)
 
 
 def _evaluated(
@@ -51,7 +59,7 @@ def _evaluated(
                 strip = (cubic @ known.flatten(1)).view(step, width, -1)
                 yield slice(done, done + step), limited(strip)
                 done += step
-    for rows in _slices(done, height, step):
+    for rows in slices(done, height, step):
         yield rows, limited(exact(rows))
 
 
@@ -62,14 +70,14 @@ def _sharpened(field: PageField, page: Page, dark: Array | float, step: int) -> 
     small = min(side, height), min(side, width)
     bounds = [_interleaved(resize(v, *small), len(v)) for v in (field.low, field.high)]
 
-    for band in _slices(0, height, _BAND):
-        used = parted[_around(band, height, side)].any(0).nonzero()[:, 0].tolist() or [0]
-        columns = _around(slice(used[0], used[-1] + 1), side, width, width // side * 2 + 2)
-        near = _around(band, height, small[0])
+    for band in slices(0, height, _BAND):
+        used = parted[around(band, height, side)].any(0).nonzero()[:, 0].tolist() or [0]
+        columns = around(slice(used[0], used[-1] + 1), side, width, width // side * 2 + 2)
+        near = around(band, height, small[0])
         low, high = (_widened(v[near], width) for v in bounds)
         high, paper = high[:, columns].contiguous(), _closing(page, dark, band, columns, window)
-        for rows in _slices(band.start, band.stop, step):
-            few = _around(rows, height, small[0])
+        for rows in slices(band.start, band.stop, step):
+            few = around(rows, height, small[0])
             within = slice(few.start - near.start, few.stop - near.start)
             shares = tents(height, small[0], low, rows, few)
             strip, most = (torch.tensordot(shares, v[within], 1) for v in (low, high))
@@ -77,12 +85,6 @@ def _sharpened(field: PageField, page: Page, dark: Array | float, step: int) -> 
             own.sub_(0 if isinstance(dark, np.ndarray) else dark).div_(field.white)
             torch.clamp(own, strip[:, columns], most, out=strip[:, columns])
             yield rows, strip
-
-
-def _around(span: slice, size: int, other: int, margin: int = 2) -> slice:
-    """A span of an axis, with a margin, when that axis has another size."""
-    start, stop = (edge * other // size for edge in (span.start, span.stop))
-    return slice(max(0, start - margin), min(other, stop + margin + 1))
 
 
 def _widened(rows: Tensor, width: int) -> Tensor:
@@ -96,9 +98,9 @@ def _closing(
 ) -> Tensor:
     """Of the light in this part, (rows, columns, channels), less any dark frame."""
     top, left = max(0, rows.start - window[0]), max(0, columns.start - window[1])
-    around = slice(top, rows.stop + window[0]), slice(left, columns.stop + window[1])
-    light = page.light(around[0])[:, around[1]]
-    light = light - dark[around] if isinstance(dark, np.ndarray) else light
+    wider = slice(top, rows.stop + window[0]), slice(left, columns.stop + window[1])
+    light = page.light(wider[0])[:, wider[1]]
+    light = light - dark[wider] if isinstance(dark, np.ndarray) else light
     light = light.copy() if light.dtype == np.uint8 else np.nan_to_num(light.astype("f"), posinf=0)
     paper = closed(torch.from_numpy(light), window, axes=(0, 1))
     return paper[rows.start - top : rows.stop - top, columns.start - left : columns.stop - left]
@@ -106,7 +108,3 @@ def _closing(
 
 def _interleaved(planes: Tensor, channels: int) -> Tensor:
     return torch.stack(planes.expand(channels, *planes.shape[1:]).unbind(), -1)
-
-
-def _slices(start: int, stop: int, step: int) -> list[slice]:
-    return [slice(top, min(top + step, stop)) for top in range(start, stop, step)]

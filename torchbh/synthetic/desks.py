@@ -33,18 +33,22 @@ def slanted(rng: Generator, page: Picture, n: int) -> tuple[Picture, Picture]:
 
 
 def surround(
-    rng: Generator, page: Picture, field: Picture, cover: Picture
+    rng: Generator, page: Picture, field: Picture, cover: Picture, *, bright: bool = False
 ) -> tuple[Picture, Picture]:
     """The scene and its field, with a desk or a border. A desk keeps its own shadows and sheen:
-    the field there only continues that on the paper."""
+    the field there only continues that on the paper. A `bright` one is about as light as paper."""
     n, kind = len(page), rng.random()
-    if kind < 0.2:  # a white border
+    if kind < 0.2 and not bright:  # a white border
         return cover * page + 1 - cover, cover * field + 1 - cover
     planes, share = (torch.from_numpy(v).movedim(-1, 0)[None] for v in (field, cover))
     continued = filled(planes, share)[0].movedim(0, -1).numpy()
     grain = _grain(rng, n) + _grain(rng, n, stretch=int(rng.choice([1, 8])))
     sheen = np.log(light(rng, n, n))[..., None] * rng.uniform(0, 1)
     hue = rng.normal(0, rng.choice([0.03, 0.25]), 3)
+    if bright:  # nothing is whiter than paper, so what is beyond that counts as light
+        desk = rng.uniform(0.7, 1.3) * np.exp(hue / 2 + grain)
+        scene = cover * page + (1 - cover) * desk
+        return scene.clip(max=1).astype("f"), (field * scene.clip(min=1)).astype("f")
     desk = log_uniform(rng, 0.04, 0.6) * np.exp(hue + grain + sheen - sheen.mean())
     desk = (desk * field / continued).clip(0, 0.8) * (kind > 0.25)  # or a black border
     return (cover * page + (1 - cover) * desk).astype("f"), continued

@@ -26,6 +26,8 @@ def shaded_pages(
     surrounded: float = 0.0,
     thin_shadows: float = 0.0,
     boards: float = 0.0,
+    black_shadows: float = 0.0,
+    bright_desks: float = 0.0,
 ) -> ShadedScenes:
     """Make pages under random light.
 
@@ -37,26 +39,35 @@ def shaded_pages(
         surrounded: The share that lie at any angle on a wide desk, or inside a white border.
         thin_shadows: The share that are crossed by the shadows of wires, twigs or a railing.
         boards: The share with light writing on a dark board. There the board is 1.
+        black_shadows: The share with a shadow that leaves only 2 to 10% of the light.
+        bright_desks: The share that lie in dim light on a desk as bright as they are.
     """
     rng, examples = np.random.default_rng(seed), []
     for _ in range(checks.count("count", count)):
-        is_board, is_surrounded, is_crossed = (
-            share > 0 and rng.random() < share for share in (boards, surrounded, thin_shadows)
+        is_board, is_surrounded, is_crossed, is_black, is_dim = (
+            share > 0 and rng.random() < share
+            for share in (boards, surrounded, thin_shadows, black_shadows, bright_desks)
         )
         if is_board:
             page = board(rng, size)
-        elif is_surrounded:
+        elif is_surrounded or is_dim:
             page, cover = slanted(rng, source(rng, size), size)
         else:
             page = placed(rng, source(rng, size), size)
         field = np.ones_like(page) if rng.random() < unshaded else _page_light(rng, size)
         if is_crossed:
             field = (field * _thin_shadows(rng, size)).clip(0.05 * field.max())
+        if is_black:
+            left = log_uniform(rng, 0.02, 0.1) * np.exp(rng.normal(0, 0.1, 3)).astype("f")
+            field = field**0.3 * (1 - _shadow(rng, size)[..., None] * (1 - left))
+        if is_dim:
+            field = field ** rng.uniform(0.3, 1)
         field *= (rng.uniform(0.55, 1.03) / field.max()) * np.exp(-abs(rng.normal(0, 0.08, 3)))
         if is_board:
             field *= log_uniform(rng, 0.7, 1.4) / page.max() * np.exp(rng.normal(0, 0.2, 3))
-        elif is_surrounded:
-            page, field = surround(rng, page, field, cover)
+        elif is_surrounded or is_dim:
+            page, field = surround(rng, page, field, cover, bright=is_dim)
+            field = field * (rng.uniform(0.25, 0.7) if is_dim else 1)
         if rng.random() < 0.08:  # a grey camera
             page, field = (v.mean(-1, keepdims=True).repeat(3, -1) for v in (page, field))
         examples.append((_photographed(rng, page * field), page, field.clip(max=1)))

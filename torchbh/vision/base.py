@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torchbh.plumbing import checks, weights
 from torchbh.plumbing.devices import like_forward, no_autocast
 from torchbh.plumbing.legacy import Unpickled
-from torchbh.vision.field import divide
+from torchbh.vision.field import Sight, check_images, divide
 
 
 class Correction(Unpickled, nn.Module):
@@ -21,7 +21,8 @@ class Correction(Unpickled, nn.Module):
         Args:
             images: (..., C, H, W), floating point, at any scale.
             mask: True where pixels count towards the estimate; (H, W), or a shape that
-                broadcasts to that of `images`. Pixels that are not finite never count.
+                broadcasts to that of `images`. Pixels that are not finite never count. Rows and
+                columns at the edge in which nothing counts are padding, and change nothing.
             offset: The camera's dark level.
         """
         return divide(images, self._field(images, mask, offset), offset, offset)
@@ -52,3 +53,31 @@ class Correction(Unpickled, nn.Module):
 
     def _arguments(self) -> dict[str, Any]:
         raise NotImplementedError
+
+
+class PictureCorrection(Correction):
+    """Looks at a small square, estimates a field there, and spreads that over the picture. Files,
+    large frames and `Steady` each do one of the three in their own way."""
+
+    per_channel: bool
+    white: bool  # whether the field takes paper to white, and so is in the picture's units
+
+    def side_for(self, height: int, width: int) -> int:
+        """Of the square, for pictures of this size."""
+        raise NotImplementedError
+
+    def look(self, images: Tensor, mask: Tensor | None, offset: float) -> Sight:
+        check_images("images", images)
+        side = self.side_for(*images.shape[-2:])
+        return Sight.of(images, mask, offset, side, per_channel=self.per_channel)
+
+    def estimate(self, sight: Sight, white: float) -> Any:
+        """A field of any size. `white` is how far white lies above the dark level."""
+        raise NotImplementedError
+
+    def spread(self, field: Any, sight: Sight, images: Tensor, offset: float) -> Tensor:
+        raise NotImplementedError
+
+    def _find(self, images: Tensor, mask: Tensor | None, offset: float) -> Tensor:
+        sight = self.look(images, mask, offset)
+        return self.spread(self.estimate(sight, 1 - offset), sight, images, offset)

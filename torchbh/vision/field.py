@@ -1,5 +1,6 @@
 """What layers, stacks, volumes and files share: the view of a picture, a field, the division."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,11 @@ from torch import Tensor
 
 from torchbh.operators import cosines
 from torchbh.plumbing import checks
+from torchbh.vision.box import Box
+from torchbh.vision.exposure import Exposure
 from torchbh.vision.resampling import resize
+
+MOST_CHANNELS = 7  # more of them, in a picture at most 4 wide, are the rows of an (H, W, C)
 
 
 class View(NamedTuple):
@@ -25,7 +30,7 @@ class View(NamedTuple):
         check_images("images", images)
         dtype = torch.promote_types(images.dtype, torch.float32)
         values = images.to(dtype) if per_channel else images.mean(-3, keepdim=True, dtype=dtype)
-        counted = values.isfinite()
+        counted = values.abs() < torch.inf
         if mask is not None:
             mask = fitted_mask(mask, images)
             counted = counted & (mask if per_channel or mask.ndim == 2 else mask.all(-3, True))
@@ -49,22 +54,68 @@ class View(NamedTuple):
         return self.lit / self.coverage.clamp(min=1e-6)
 
 
+class Sight(NamedTuple):
+    """All that the image layer or the page layer is shown of some pictures."""
+
+    view: View  # at any size
+    small: View  # of what lies in the box, as a square
+    colours: Tensor  # that square's `lit` in every channel, and in the pictures' own units
+    box: Box | None = None  # in `view`; by default all of it
+
+    @classmethod
+    def of(
+        cls, images: Tensor, mask: Tensor | None, dark: float, side: int, *, per_channel: bool
+    ) -> "Sight":
+        """Of (..., C, H, W). Whole rows and columns at the edge that do not count are padding."""
+        view = View.of(images, mask, dark, per_channel=per_channel)
+        box = Box.around(view.coverage)
+        if per_channel:
+            lit, coverage = box.shrunk(side, view.lit, view.coverage)
+            return cls(view, View(lit, coverage, view.unit), lit * view.unit, box)
+        colours = torch.where(view.coverage > 0, images, dark).to(view.lit.dtype)
+        lit, coverage, colours = box.shrunk(side, view.lit, view.coverage, colours)
+        return cls(view, View(lit, coverage, view.unit), (colours - dark).clamp(min=0), box)
+
+
 class SmoothField(NamedTuple):
     """A field of any size: its logarithm is the cosine series through a small grid."""
 
     grid: Tensor  # (..., channels, n, n)
     least: float = 0.0  # below which it never goes
+    exposure: Exposure | None = None
 
     def at(self, height: int, width: int) -> Tensor:
         down, across = self.factors(height, width)
-        field = (down @ across).exp()
-        return field.clamp(min=self.least) if self.least else field
+        return self.finished((down @ across).exp())
+
+    def within(self, box: Box) -> Tensor:
+        """The series alone, spread over a box and continued outside it."""
+        side = self.grid.shape[-1]
+        steps = torch.arange(side, dtype=self.grid.dtype, device=self.grid.device)
+        waves = ((steps[:, None] + 0.5) * (torch.pi / side) * steps).cos()
+        analysis = waves / waves.square().sum(0)
+        down, across = (span.waves(side) for span in box)
+        return (down @ (analysis.T @ self.grid @ analysis) @ across.mT).exp()
+
+    def finished(self, field: Tensor, lit: Tensor | None = None) -> Tensor:
+        """With the limit, and with the exposure for pictures that are `lit` above the dark level."""
+        field = field.clamp(min=self.least) if self.least else field
+        if self.exposure is None or lit is None:
+            return field
+        return self.finished(self.exposure.lifting(field, lit))
 
     def factors(self, height: int, width: int) -> tuple[Tensor, Tensor]:
         """Two thin matrices, whose product is the logarithm at that size."""
         rows, columns = self.grid.shape[-2:]
         down, across = series(height, rows, self.grid), series(width, columns, self.grid)
         return down @ self.grid, across.T
+
+    def logs(self) -> list[Tensor]:
+        """What `Steady` holds."""
+        return [self.grid] if self.exposure is None else [self.grid, self.exposure.levels]
+
+    def with_logs(self, logs: list[Tensor]) -> "SmoothField":
+        return SmoothField(logs[0], self.least, self.exposure and self.exposure._replace(levels=logs[1]))
 
 
 def series(new: int, old: int, like: Tensor) -> Tensor:
@@ -76,6 +127,10 @@ def mean_keeping_gain(lit: Tensor, field: Tensor, dims: tuple[int, ...] = (-2, -
     """The factor on the field that gives `lit / field` the mean of `lit`."""
     lit = lit + 1e-12  # so that a black image has an answer too
     return (lit / field).sum(dims, keepdim=True) / lit.sum(dims, keepdim=True)
+
+
+def ramp(values: Tensor, start: float, end: float) -> Tensor:
+    return ((values - start) / (end - start)).clamp(0, 1)
 
 
 def evened(values: Tensor, field: Tensor, dark: Tensor | float, level: Tensor | float) -> Tensor:
@@ -95,9 +150,18 @@ def divide(images: Tensor, field: Tensor, dark: Tensor | float, level: Tensor | 
 
 def check_images(name: str, images: Tensor, axes: str = "CHW") -> None:
     checks.float_tensor(name, images)
-    if images.ndim < len(axes) or 0 in images.shape[-len(axes) :]:
-        shape = ", ".join(axes)
-        raise ValueError(f"{name} must have shape (..., {shape}), got {tuple(images.shape)}")
+    empty = images.ndim < len(axes) or 0 in images.shape[-len(axes) :]
+    if empty or has_channels_last(images.shape[-len(axes) :]):
+        hint = f", which has its channels last; call {name}.movedim(-1, {-len(axes)})"
+        raise ValueError(
+            f"{name} must have shape (..., {', '.join(axes)}), got {tuple(images.shape)}"
+            + ("" if empty else hint)
+        )
+
+
+def has_channels_last(shape: Sequence[int]) -> bool:
+    """Of one picture, or one volume."""
+    return shape[0] > MOST_CHANNELS and shape[-1] <= 4
 
 
 def fitted_mask(mask: Tensor, images: Tensor, dims: int = 2) -> Tensor:

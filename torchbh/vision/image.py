@@ -7,17 +7,17 @@ from torch import Tensor
 
 from torchbh.admm.hull import METHODS
 from torchbh.plumbing import checks, weights
-from torchbh.vision.base import Correction
-from torchbh.vision.field import SmoothField, View, mean_keeping_gain
+from torchbh.vision.base import PictureCorrection
+from torchbh.vision.exposure import Exposure
+from torchbh.vision.field import Sight, SmoothField, View, mean_keeping_gain
 from torchbh.vision.guide import CELL
 from torchbh.vision.image_estimator import FieldEstimator
-from torchbh.vision.resampling import resize
 
 PAPER = 0.9  # the quantile of an evened page that is taken for its paper
 NEWEST_WEIGHTS = 4
 
 
-class ShadingCorrection(Correction):
+class ShadingCorrection(PictureCorrection):
     """Remove uneven lighting from images. Most users want `ShadingCorrection.pretrained()`.
 
     Args:
@@ -35,6 +35,7 @@ class ShadingCorrection(Correction):
         white: Scale the paper of a page to 1, in place of keeping the mean brightness.
         only_brighten: Darken no pixel, in place of keeping the mean, so that white stays white.
         max_gain: Brighten no pixel by more than this factor, so that black stays black.
+        exposure: Also bring a dark picture up, with white at 1. A well-lit one is left alone.
 
     Example:
         >>> ramp = torch.linspace(0.5, 1.0, 96).expand(3, 64, 96)
@@ -44,7 +45,7 @@ class ShadingCorrection(Correction):
     """
 
     kind = "ShadingCorrection"
-    only_brighten = False  # for pickles that lack it
+    only_brighten = exposure = False  # for pickles that lack it
 
     def __init__(
         self,
@@ -64,6 +65,7 @@ class ShadingCorrection(Correction):
         white: bool = False,
         only_brighten: bool = False,
         max_gain: float | None = None,
+        exposure: bool = False,
     ) -> None:
         super().__init__()
         checks.choice("projection", projection, METHODS)
@@ -85,7 +87,7 @@ class ShadingCorrection(Correction):
         if colour:
             self._config["colour"] = True
         self.estimator = FieldEstimator(**self._config, checkpoint=checkpoint)
-        self._set_options(per_channel, white, only_brighten, max_gain)
+        self._set_options(per_channel, white, only_brighten, max_gain, exposure)
 
     @classmethod
     def pretrained(
@@ -98,6 +100,7 @@ class ShadingCorrection(Correction):
         white: bool | None = None,
         only_brighten: bool | None = None,
         max_gain: float | None = None,
+        exposure: bool | None = None,
     ) -> "ShadingCorrection":
         """The layer with the shipped weights of a `version`, by default the newest, or with those
         in `path`. An option that is None stays as it was saved.
@@ -113,53 +116,59 @@ class ShadingCorrection(Correction):
             layer.white if white is None else white,
             layer.only_brighten if only_brighten is None else only_brighten,
             layer.max_gain if max_gain is None else max_gain,
+            layer.exposure if exposure is None else exposure,
         )
         return layer
 
     def _set_options(
-        self, per_channel: bool, white: bool, only_brighten: bool, max_gain: float | None
+        self, per_channel: bool, white: bool, only_brighten: bool, max_gain: float | None, exposure: bool
     ) -> None:
-        if white and only_brighten:
-            raise ValueError("white and only_brighten each set the brightness; choose one")
+        if white and (only_brighten or exposure):
+            other = "exposure" if exposure else "only_brighten"
+            raise ValueError(f"white and {other} each set the brightness; choose one")
         if max_gain is not None and checks.positive("max_gain", max_gain) < 1:
             raise ValueError(f"max_gain must be 1 or more, got {max_gain}")
         self.per_channel, self.white = bool(per_channel), bool(white)
-        self.only_brighten = bool(only_brighten)
+        self.only_brighten, self.exposure = bool(only_brighten), bool(exposure)
         self.max_gain = max_gain and float(max_gain)
 
     def _arguments(self) -> dict[str, Any]:
-        names = ("per_channel", "white", "only_brighten", "max_gain")
+        names = ("per_channel", "white", "only_brighten", "max_gain", "exposure")
         options = {name: getattr(self, name) for name in names}
         return self._config | {name: value for name, value in options.items() if value}
 
-    def _find(self, images: Tensor, mask: Tensor | None, offset: float) -> Tensor:
-        view, colours = View.of(images, mask, offset, per_channel=self.per_channel), None
-        if self.sees_colour(images.shape[-3]):
-            lit = torch.where(view.coverage > 0, images, offset).to(view.lit.dtype)
-            colours = (resize(lit, self.side, self.side) - offset).clamp(min=0) / view.unit
-        return self.estimate(view, 1 - offset, colours).at(*images.shape[-2:])
+    def side_for(self, height: int, width: int) -> int:
+        return self.side
 
     def sees_colour(self, channels: int) -> bool:
         return channels == 3 and not self.per_channel and "colour" in self._config
 
-    def estimate(self, view: View, white: float, colours: Tensor | None = None) -> SmoothField:
-        """The field at its scale. `white` is how far white lies above the dark level, and
-        `colours` is `view.lit` in three channels, at any size."""
-        if self.white and white <= 0:
-            raise ValueError("white=True scales paper to white, so offset must lie below white")
-        small = view.resized(self.side, self.side)
-        field = SmoothField(self.log_field(small, colours))
+    def estimate(self, sight: Sight, white: float) -> SmoothField:
+        if (self.white or self.exposure) and white <= 0:
+            option = "white" if self.white else "exposure"
+            raise ValueError(f"{option}=True scales towards white, so offset must lie below white")
+        view, small, colours, box = sight
+        hues = colours / view.unit if self.sees_colour(colours.shape[-3]) else None
+        field = SmoothField(self.log_field(small, hues))
         if self.white:
             paper = _quantile(small.brightness / field.at(self.side, self.side), small.coverage)
             gain = torch.where(paper > 1e-6, paper * view.unit / white, 1).to(paper.dtype)
         else:
-            light = field.at(*view.lit.shape[-2:])
+            light = field.at(*view.lit.shape[-2:]) if box is None else field.within(box)
             gain = mean_keeping_gain(view.lit, light)
             if self.only_brighten:  # by one factor for all channels, which keeps the hue
                 gain = gain / (gain * light * (view.coverage > 0)).amax((-3, -2, -1), True).clamp(
                     min=1
                 )
-        return SmoothField(field.grid + gain.log(), 1 / self.max_gain if self.max_gain else 0.0)
+        exposure = Exposure.of(colours, small.coverage, white) if self.exposure else None
+        least = 1 / self.max_gain if self.max_gain else 0.0
+        return SmoothField(field.grid + gain.log(), least, exposure)
+
+    def spread(self, field: SmoothField, sight: Sight, images: Tensor, offset: float) -> Tensor:
+        assert sight.box is not None
+        light = field.within(sight.box)
+        lit = images.nan_to_num(0, 0, 0).to(light.dtype) - offset if self.exposure else None
+        return field.finished(light, lit)
 
     @property
     def side(self) -> int:
@@ -175,7 +184,7 @@ class ShadingCorrection(Correction):
         mean = (lit.mean(pixels, keepdim=True) / area).clamp(min=1e-9)
         brightness = lit / coverage.clamp(min=1e-6) / mean
         if colours is not None:
-            colours = resize(colours, *shape[2:]).reshape(-1, 3, *shape[2:]) / mean
+            colours = colours.reshape(-1, 3, *shape[2:]) / mean
         # An image without contrast, black or constant, says nothing about its lighting.
         level = (brightness * coverage).mean(pixels, keepdim=True) / area
         contrast = ((brightness - level).square() * coverage).mean(pixels, keepdim=True) / area

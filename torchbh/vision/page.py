@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torchbh.plumbing import checks, weights
 from torchbh.plumbing.devices import like_forward
-from torchbh.vision.base import Correction
-from torchbh.vision.field import View
+from torchbh.vision.base import PictureCorrection
+from torchbh.vision.box import Box
+from torchbh.vision.field import Sight, View, ramp
 from torchbh.vision.guide import CELL
-from torchbh.vision.morphology import Window, closed, dilated, eroded, filled, opened
+from torchbh.vision.morphology import Window, closed, closed_within, dilated, eroded, filled, opened
 from torchbh.vision.page_estimator import GRID, PaperEstimator
 from torchbh.vision.page_layout import desk, is_board, white_border
 from torchbh.vision.resampling import resize
@@ -43,12 +44,25 @@ class PageField(NamedTuple):
     high: Tensor
     white: float  # the level that paper is to get
 
-    def on(self, lit: Tensor) -> Tensor:
+    def on(self, lit: Tensor, box: Box | None = None) -> Tensor:
         """For pictures (..., C, H, W), less their dark level."""
         size = lit.shape[-2:]
-        paper = closed(lit, self.window(*size)) / self.white
+        if box is None:
+            paper = closed(lit, self.window(*size))
+            low, high = resize(self.low, *size), resize(self.high, *size)
+        else:
+            radius = (STROKE * box.down.length.maximum(box.across.length) / 2).round().clamp(min=2)
+            paper = closed_within(lit, box, radius, torch.sym_max(*size) // round(2 / STROKE) + 2)
+            low, high = box.grown(self.low, self.high)
         # Up to torch 2.10, `clamp` loses the gradient of bounds that are equal.
-        return paper.maximum(resize(self.low, *size)).minimum(resize(self.high, *size))
+        return (paper / self.white).maximum(low).minimum(high)
+
+    def logs(self) -> list[Tensor]:
+        """What `Steady` holds."""
+        return [self.low.log(), self.high.log()]
+
+    def with_logs(self, logs: list[Tensor]) -> "PageField":
+        return PageField(logs[0].exp(), logs[1].exp(), self.white)
 
     @staticmethod
     def window(height: int, width: int) -> Window:
@@ -56,7 +70,7 @@ class PageField(NamedTuple):
         return side, side
 
 
-class PageCorrection(Correction):
+class PageCorrection(PictureCorrection):
     """Remove shadows and coloured light from photographed pages. Paper comes out at 1.
 
     A desk stays dark, a white border stays white, and a dark board stays dark under light writing.
@@ -76,6 +90,7 @@ class PageCorrection(Correction):
     """
 
     kind = "PageCorrection"
+    per_channel = white = True
     thin_shadows = False  # for pickles that lack it
 
     def __init__(
@@ -109,35 +124,36 @@ class PageCorrection(Correction):
     def _arguments(self) -> dict[str, Any]:
         return self._config | ({"thin_shadows": True} if self.thin_shadows else {})
 
-    def _find(self, pages: Tensor, mask: Tensor | None, offset: float) -> Tensor:
-        view = View.of(pages, mask, offset, per_channel=True)
-        return self.estimate(view, 1 - offset).on(view.lit * view.unit)
+    def side_for(self, height: int, width: int) -> int:
+        fixed = isinstance(height, int) and isinstance(width, int)  # or one graph serves all
+        return CELL * GRID * (1 if fixed and max(height, width) <= CELL * GRID else 2)
 
-    def estimate(self, view: View, white: float) -> PageField:
-        """`white` is how far white lies above the dark level."""
+    def spread(self, field: PageField, sight: Sight, pages: Tensor, offset: float) -> Tensor:
+        return field.on(sight.view.lit * sight.view.unit, sight.box)
+
+    def estimate(self, sight: Sight, white: float) -> PageField:
         if white <= 0:
             raise ValueError("paper is scaled to white, so offset must lie below white")
-        log, on_paper, grain, board, picture = self.log_field(view)
-        picture = picture * view.unit
+        log, on_paper, grain, board, picture = self.log_field(sight.small)
+        picture = picture * sight.small.unit
         around = desk(picture.detach(), log.detach().exp()) & ~board
         log = torch.where(around, torch.maximum(log, _full_light(log, on_paper * ~around)), log)
         on_paper = torch.maximum(on_paper, dilated(around.to(log.dtype), EDGE))
         log = log - torch.where(board, _board_tone(log, picture), HEADROOM * grain)
         low, high = eroded(log, EDGE), dilated(log, EDGE)
         step = (high - low).mean(-3, keepdim=True)
-        parted = _ramp(step, SOFT, HARD) * _ramp(on_paper, 0, 0.5)
+        parted = ramp(step, SOFT, HARD) * ramp(on_paper, 0, 0.5)
         if self.thin_shadows:  # the closing in `PageField.on` would fill them, so the bounds shut
             grey = log.mean(-3, keepdim=True)
             depth = closed(grey, PageField.window(*grey.shape[-2:])) - grey
-            parted = parted * (1 - _ramp(dilated(depth, EDGE), SOFT, HARD))
+            parted = parted * (1 - ramp(dilated(depth, EDGE), SOFT, HARD))
         low, high = ((log + parted * (v - log)).exp() / white for v in (low, high))
         return PageField(low, high, white)
 
     def log_field(self, view: View) -> Reading:
-        """On a square, at the pictures' scale."""
-        side = CELL * GRID * (1 if max(view.lit.shape[-2:]) <= CELL * GRID else 2)
-        small, batch = view.resized(side, side), view.lit.shape[:-3]
-        found = self._read(*(v.reshape(-1, *v.shape[-3:]) for v in (small.brightness, small[1])))
+        """Of a square view, at the pictures' scale."""
+        batch = view.lit.shape[:-3]
+        found = self._read(*(v.reshape(-1, *v.shape[-3:]) for v in (view.brightness, view.coverage)))
         log, *rest = (v.reshape(*batch, *v.shape[1:]) for v in found)
         return Reading(log + view.unit.log(), *rest)
 
@@ -179,7 +195,3 @@ def _levelled(picture: Tensor, coverage: Tensor) -> tuple[Tensor, Tensor]:
     mean = (picture * coverage).mean(_PIXELS, True) / coverage.mean(_PIXELS, True).clamp(min=1e-9)
     mean = torch.where(mean > 1e-9, mean, 1)
     return picture / mean, mean
-
-
-def _ramp(values: Tensor, start: float, end: float) -> Tensor:
-    return ((values - start) / (end - start)).clamp(0, 1)

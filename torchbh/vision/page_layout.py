@@ -92,9 +92,9 @@ def desk(picture: Tensor, light: Tensor) -> Tensor:
 def _flooded(seeds: Tensor, free: Tensor) -> Tensor:
     """What the seeds reach through free cells, in a few sweeps along the rows and the columns."""
     for _ in range(4):
-        run = (~free).to(torch.int32).cumsum(-1)
-        joined = run.unsqueeze(-1) == torch.where(seeds, run, -1).unsqueeze(-2)
-        seeds, free = (joined.any(-1) & free).mT, free.mT
+        run = (~free).long().cumsum(-1).clamp(max=FLOOD_SIDE - 1)
+        sown = torch.zeros_like(run).scatter_add(-1, run, seeds.long())
+        seeds, free = ((sown.gather(-1, run) > 0) & free).mT, free.mT
     return seeds
 
 

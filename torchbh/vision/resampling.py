@@ -1,19 +1,30 @@
 """Changes of size as matrix products, and values between samples.
 
 On CUDA, antialiased `interpolate` fails on large pictures, and no `interpolate` but the nearest
-has a deterministic backward pass. Products have neither fault.
+has a deterministic backward pass. Products have neither fault. An enlargement that needs no
+gradient meets neither, and is left to `interpolate`, which is one kernel.
 """
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 
 def resize(images: Tensor, height: int, width: int) -> Tensor:
     """The last two axes, as antialiased bilinear `interpolate` resizes them."""
     if images.shape[-2:] == (height, width):
         return images
-    down, across = tents(height, images.shape[-2], images), tents(width, images.shape[-1], images)
+    old = images.shape[-2:]
+    if height >= old[0] and width >= old[1] and images.ndim == 4 and not images.requires_grad:
+        return F.interpolate(images, (height, width), mode="bilinear")
+    down = tents(height, old[0], images)
+    across = down if (width, old[1]) == (height, old[0]) else tents(width, old[1], images)
     return down @ images @ across.T
+
+
+def pooled(images: Tensor, side: int) -> Tensor:
+    """Squares, averaged down to a side that divides theirs."""
+    return images if images.shape[-1] == side else F.avg_pool2d(images, images.shape[-1] // side)
 
 
 def tents(
@@ -24,12 +35,25 @@ def tents(
     Or only some `rows` of that, in `columns` that hold their triangles whole.
     """
     target, source = (
-        torch.arange(n, dtype=like.dtype, device=like.device)[part] + 0.5
+        torch.arange(0.5, n, dtype=like.dtype, device=like.device)[part]
         for n, part in ((new, rows), (old, columns))
     )
-    apart = (source - target[:, None] * (old / new)).abs() / max(1, old / new)
-    weights = (1 - apart).clamp(min=0)
+    weights = triangles(target[:, None] * (old / new), source, max(1, old / new))
     return weights / weights.sum(-1, keepdim=True)
+
+
+def triangles(centres: Tensor, places: Tensor, reach: Tensor | float) -> Tensor:
+    return (reach - (places - centres).abs()).clamp(min=0)
+
+
+def around(span: slice, size: int, other: int, margin: int = 2) -> slice:
+    """A span of an axis, with a margin, when that axis has another size."""
+    start, stop = (edge * other // size for edge in (span.start, span.stop))
+    return slice(max(0, start - margin), min(other, stop + margin + 1))
+
+
+def slices(start: int, stop: int, step: int) -> list[slice]:
+    return [slice(top, min(top + step, stop)) for top in range(start, stop, step)]
 
 
 def quantile(values: Tensor, share: float) -> Tensor:
