@@ -10,9 +10,14 @@ from torch import Tensor
 from torchbh.files import reduction, strips
 from torchbh.files.frame import Array, Frame, as_stored, upright
 from torchbh.plumbing.devices import device_of
-from torchbh.vision.field import SmoothField, View
+from torchbh.vision.exposure import Exposure
+from torchbh.vision.field import Sight, View
 from torchbh.vision.image import ShadingCorrection
 from torchbh.vision.page import PageCorrection, PageField
+from torchbh.vision.resampling import resize
+from torchbh.vision.steady import Steady, unwrapped
+
+VERY_DARK = 2.5  # the gain that `exposure` would give
 
 
 class Light(NamedTuple):
@@ -25,32 +30,42 @@ class Light(NamedTuple):
 
 @torch.inference_mode()
 def estimate(
-    layer: ShadingCorrection | PageCorrection,
+    layer: ShadingCorrection | PageCorrection | Steady,
     frame: Frame,
     mask: Array | None,
     dark: Array | float,
     side: int = reduction.SIDE,
 ) -> Light:
     """What the layer finds for the frame when upright. `mask` is upright too."""
-    device = device_of(layer)
+    device, plain = device_of(layer), unwrapped(layer)
 
     def turned(values: Tensor, turn: Callable[[Array, int], Array]) -> Tensor:
         planes = turn(values.movedim(0, -1).cpu().numpy(), frame.orientation)
         return torch.from_numpy(planes.copy()).movedim(-1, 0).to(device)
 
-    apart = isinstance(layer, PageCorrection) or layer.per_channel
-    lit, coverage, unit = reduction.view(frame, mask, dark, per_channel=apart, side=side)
-    view = View(turned(lit, upright), turned(coverage, upright), unit.float().to(device))
-    white = (frame.ceiling or frame.white) - float(np.mean(dark))
-    field: SmoothField | PageField
-    if isinstance(layer, ShadingCorrection) and layer.sees_colour(frame.lights):
-        colours = reduction.view(frame, mask, dark, per_channel=True, side=2 * layer.side)
-        relative = (colours.lit * (colours.unit / unit)).float()
-        field = layer.estimate(view, white, turned(relative, upright))
-    else:
-        field = layer.estimate(view, white)
+    def seen(per_channel: bool, side: int) -> View:
+        lit, coverage, unit = reduction.view(frame, mask, dark, per_channel=per_channel, side=side)
+        return View(turned(lit, upright), turned(coverage, upright), unit.float().to(device))
+
+    view = seen(plain.per_channel, side)
+    square = plain.side_for(*view.lit.shape[-2:])
+    colours = view if plain.per_channel or frame.lights == 1 else seen(True, 2 * square)
+    small_colours = resize(colours.lit, square, square) * colours.unit
+    sight = Sight(view, view.resized(square, square), small_colours)
+    field = layer.estimate(sight, _white(frame, dark))
     parts: list[Any] = [turned(v, as_stored) if isinstance(v, Tensor) else v for v in field]
     return Light(type(field)(*parts), dark)
+
+
+@torch.inference_mode()
+def is_very_dark(frame: Frame, mask: Array | None, dark: Array | float) -> bool:
+    lit, coverage, unit = reduction.view(frame, mask, dark, per_channel=True, side=128)
+    white = _white(frame, dark)
+    return white > 0 and bool(Exposure.of(lit * unit, coverage, white).gain > VERY_DARK)
+
+
+def _white(frame: Frame, dark: Array | float) -> float:
+    return (frame.ceiling or frame.white) - float(np.mean(dark))
 
 
 @torch.inference_mode()

@@ -1,4 +1,4 @@
-"""A page's field some rows at a time, as (rows, W, channels): broadcasting over 3 is far slower."""
+"""A frame's field some rows at a time, as (rows, W, channels): broadcasting over 3 is slow."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchbh.files.page import Array, Page
+from torchbh.files.frame import Array, Frame
 from torchbh.vision.field import SmoothField
 from torchbh.vision.morphology import closed
 from torchbh.vision.mosaic import TiledField
@@ -20,21 +20,21 @@ _STRIP_VALUES = 2**18
 _BAND = 384  # rows of a page that are closed together
 
 
-def of(field: Field, page: Page, dark: Array | float, channels: int) -> Strips:
-    height, width = page.pixels.shape[:2]
+def of(field: Field, frame: Frame, dark: Array | float, channels: int) -> Strips:
+    height, width = frame.pixels.shape[:2]
     step = max(1, _STRIP_VALUES // (width * channels))
     if isinstance(field, PageField):
-        return _sharpened(field, page, dark, step)
+        return _sharpened(field, frame, dark, step)
     if isinstance(field, Tensor):
         return ((rows, _interleaved(field[:, rows], channels)) for rows in slices(0, height, step))
     strips = _evaluated(field, height, width, channels, step)
     if isinstance(field, SmoothField) and field.exposure is not None:
-        return ((rows, field.finished(v, _lit(page, dark, rows).to(v))) for rows, v in strips)
+        return ((rows, field.finished(v, _lit(frame, dark, rows).to(v))) for rows, v in strips)
     return strips
 
 
-def _lit(page: Page, dark: Array | float, rows: slice) -> Tensor:
-    light = page.light(rows).astype("f") - (dark[rows] if isinstance(dark, np.ndarray) else dark)
+def _lit(frame: Frame, dark: Array | float, rows: slice) -> Tensor:
+    light = frame.light(rows).astype("f") - (dark[rows] if isinstance(dark, np.ndarray) else dark)
     return torch.from_numpy(light).nan_to_num_(0, 0, 0)
 
 
@@ -63,9 +63,9 @@ def _evaluated(
         yield rows, limited(exact(rows))
 
 
-def _sharpened(field: PageField, page: Page, dark: Array | float, step: int) -> Strips:
+def _sharpened(field: PageField, frame: Frame, dark: Array | float, step: int) -> Strips:
     """`PageField.on`, with the closing taken only where the bounds part."""
-    (height, width), side = page.pixels.shape[:2], field.low.shape[-1]
+    (height, width), side = frame.pixels.shape[:2], field.low.shape[-1]
     window, parted = field.window(height, width), (field.high > field.low).any(0).cpu()
     small = min(side, height), min(side, width)
     bounds = [_interleaved(resize(v, *small), len(v)) for v in (field.low, field.high)]
@@ -75,7 +75,7 @@ def _sharpened(field: PageField, page: Page, dark: Array | float, step: int) -> 
         columns = around(slice(used[0], used[-1] + 1), side, width, width // side * 2 + 2)
         near = around(band, height, small[0])
         low, high = (_widened(v[near], width) for v in bounds)
-        high, paper = high[:, columns].contiguous(), _closing(page, dark, band, columns, window)
+        high, paper = high[:, columns].contiguous(), _closing(frame, dark, band, columns, window)
         for rows in slices(band.start, band.stop, step):
             few = around(rows, height, small[0])
             within = slice(few.start - near.start, few.stop - near.start)
@@ -94,12 +94,12 @@ def _widened(rows: Tensor, width: int) -> Tensor:
 
 
 def _closing(
-    page: Page, dark: Array | float, rows: slice, columns: slice, window: tuple[int, int]
+    frame: Frame, dark: Array | float, rows: slice, columns: slice, window: tuple[int, int]
 ) -> Tensor:
     """Of the light in this part, (rows, columns, channels), less any dark frame."""
     top, left = max(0, rows.start - window[0]), max(0, columns.start - window[1])
     wider = slice(top, rows.stop + window[0]), slice(left, columns.stop + window[1])
-    light = page.light(wider[0])[:, wider[1]]
+    light = frame.light(wider[0])[:, wider[1]]
     light = light - dark[wider] if isinstance(dark, np.ndarray) else light
     light = light.copy() if light.dtype == np.uint8 else np.nan_to_num(light.astype("f"), posinf=0)
     paper = closed(torch.from_numpy(light), window, axes=(0, 1))

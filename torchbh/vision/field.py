@@ -10,7 +10,7 @@ from torchbh.operators import cosines
 from torchbh.plumbing import checks
 from torchbh.vision.box import Box
 from torchbh.vision.exposure import Exposure
-from torchbh.vision.resampling import resize
+from torchbh.vision.resampling import is_fixed, resize
 
 MOST_CHANNELS = 7  # more of them, in a picture at most 4 wide, are the rows of an (H, W, C)
 
@@ -61,6 +61,7 @@ class Sight(NamedTuple):
     small: View  # of what lies in the box, as a square
     colours: Tensor  # that square's `lit` in every channel, and in the pictures' own units
     box: Box | None = None  # in `view`; by default all of it
+    masked: bool = False
 
     @classmethod
     def of(
@@ -71,7 +72,7 @@ class Sight(NamedTuple):
         box = Box.around(view.coverage)
         if per_channel:
             lit, coverage = box.shrunk(side, view.lit, view.coverage)
-            return cls(view, View(lit, coverage, view.unit), lit * view.unit, box)
+            return cls(view, View(lit, coverage, view.unit), lit * view.unit, box, mask is not None)
         colours = torch.where(view.coverage > 0, images, dark).to(view.lit.dtype)
         lit, coverage, colours = box.shrunk(side, view.lit, view.coverage, colours)
         return cls(view, View(lit, coverage, view.unit), (colours - dark).clamp(min=0), box)
@@ -98,7 +99,7 @@ class SmoothField(NamedTuple):
         return (down @ (analysis.T @ self.grid @ analysis) @ across.mT).exp()
 
     def finished(self, field: Tensor, lit: Tensor | None = None) -> Tensor:
-        """With the limit, and with the exposure for pictures that are `lit` above the dark level."""
+        """With the limit, and the exposure of pictures that are `lit` above the dark level."""
         field = field.clamp(min=self.least) if self.least else field
         if self.exposure is None or lit is None:
             return field
@@ -115,7 +116,9 @@ class SmoothField(NamedTuple):
         return [self.grid] if self.exposure is None else [self.grid, self.exposure.levels]
 
     def with_logs(self, logs: list[Tensor]) -> "SmoothField":
-        return SmoothField(logs[0], self.least, self.exposure and self.exposure._replace(levels=logs[1]))
+        return SmoothField(
+            logs[0], self.least, self.exposure and self.exposure._replace(levels=logs[1])
+        )
 
 
 def series(new: int, old: int, like: Tensor) -> Tensor:
@@ -161,7 +164,7 @@ def check_images(name: str, images: Tensor, axes: str = "CHW") -> None:
 
 def has_channels_last(shape: Sequence[int]) -> bool:
     """Of one picture, or one volume."""
-    return shape[0] > MOST_CHANNELS and shape[-1] <= 4
+    return is_fixed(*shape) and shape[0] > MOST_CHANNELS and shape[-1] <= 4
 
 
 def fitted_mask(mask: Tensor, images: Tensor, dims: int = 2) -> Tensor:

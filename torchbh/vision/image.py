@@ -121,7 +121,12 @@ class ShadingCorrection(PictureCorrection):
         return layer
 
     def _set_options(
-        self, per_channel: bool, white: bool, only_brighten: bool, max_gain: float | None, exposure: bool
+        self,
+        per_channel: bool,
+        white: bool,
+        only_brighten: bool,
+        max_gain: float | None,
+        exposure: bool,
     ) -> None:
         if white and (only_brighten or exposure):
             other = "exposure" if exposure else "only_brighten"
@@ -147,7 +152,7 @@ class ShadingCorrection(PictureCorrection):
         if (self.white or self.exposure) and white <= 0:
             option = "white" if self.white else "exposure"
             raise ValueError(f"{option}=True scales towards white, so offset must lie below white")
-        view, small, colours, box = sight
+        view, small, colours, box, _ = sight
         hues = colours / view.unit if self.sees_colour(colours.shape[-3]) else None
         field = SmoothField(self.log_field(small, hues))
         if self.white:
@@ -178,7 +183,7 @@ class ShadingCorrection(PictureCorrection):
     def log_field(self, view: View, colours: Tensor | None = None) -> Tensor:
         """Of a view of that size, on the working grid, and up to a constant."""
         batch, pixels = view.lit.shape[:-2], (-2, -1)
-        shape = (batch.numel(), 1, self.side, self.side)
+        shape = (-1, 1, self.side, self.side)
         lit, coverage = view.lit.reshape(shape), view.coverage.reshape(shape)
         area = coverage.mean(pixels, keepdim=True).clamp(min=1e-9)
         mean = (lit.mean(pixels, keepdim=True) / area).clamp(min=1e-9)

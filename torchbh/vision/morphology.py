@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchbh.vision.box import Box
-from torchbh.vision.resampling import resize
+from torchbh.vision.resampling import is_fixed, resize, taken
 
 Window = tuple[int, int]  # odd, down and across
 _MOST_PASSES = 8  # in a graph for every size: they reach 256 pixels, the window of 12,800
@@ -40,21 +40,14 @@ def closed_within(images: Tensor, box: Box, radius: Tensor, most: int) -> Tensor
     (..., 1, 1, 1) and at `most` that."""
     height, width = images.shape[-2:]
     radius = radius.long()
-
-    def taken(values: Tensor, places: Tensor, axis: int) -> Tensor:
-        shape = list(values.shape)
-        shape[axis] = places.shape[-1]
-        return values.gather(axis, (places.mT if axis == -2 else places).expand(shape))
-
-    for axis, span in zip((-2, -1), box, strict=True):
-        first = (0.5 - span.places[..., :1]).long()
-        places = torch.arange(images.shape[axis] + 4 * most, device=images.device) - 2 * radius
-        images = taken(images, places.maximum(first).minimum(first + span.length.long() - 1), axis)
-    passes = _MOST_PASSES if torch.compiler.is_compiling() else (2 * most).bit_length()
+    images = box.continued(images, 2 * radius, 4 * most)
+    passes = sum(2**n <= 2 * most for n in range(16)) if is_fixed(most) else _MOST_PASSES
     for pick, axis in itertools.product((torch.maximum, torch.minimum), (-2, -1)):
         size = images.shape[axis]
         for reach in (2**n for n in range(passes)):
-            ahead = torch.arange(size, device=images.device) + (2 * radius + 1 - reach).clamp(0, reach)
+            ahead = torch.arange(size, device=images.device) + (2 * radius + 1 - reach).clamp(
+                0, reach
+            )
             images = pick(images, taken(images, ahead.clamp(max=size - 1), axis))
     return images[..., :height, :width]
 

@@ -14,7 +14,7 @@ from torchbh.vision.guide import CELL
 from torchbh.vision.morphology import Window, closed, closed_within, dilated, eroded, filled, opened
 from torchbh.vision.page_estimator import GRID, PaperEstimator
 from torchbh.vision.page_layout import desk, is_board, white_border
-from torchbh.vision.resampling import resize
+from torchbh.vision.resampling import is_fixed
 
 STROKE = 1 / 50  # of the longer side: print up to this width keeps its tone along a shadow's edge
 HEADROOM = 1.5  # grains from the paper's mean down to white, or half its noise would stay as specks
@@ -44,16 +44,16 @@ class PageField(NamedTuple):
     high: Tensor
     white: float  # the level that paper is to get
 
-    def on(self, lit: Tensor, box: Box | None = None) -> Tensor:
-        """For pictures (..., C, H, W), less their dark level."""
-        size = lit.shape[-2:]
-        if box is None:
-            paper = closed(lit, self.window(*size))
-            low, high = resize(self.low, *size), resize(self.high, *size)
+    def on(self, lit: Tensor, box: Box | None = None, *, padded: bool = False) -> Tensor:
+        """For pictures (..., C, H, W), less their dark level. If they may be `padded`, each gets
+        the window that suits its box, which is slower."""
+        size, box = lit.shape[-2:], box or Box.around(torch.ones_like(lit))
+        if is_fixed(*size) and not padded:
+            paper = closed(box.continued(lit), self.window(*size))
         else:
             radius = (STROKE * box.down.length.maximum(box.across.length) / 2).round().clamp(min=2)
             paper = closed_within(lit, box, radius, torch.sym_max(*size) // round(2 / STROKE) + 2)
-            low, high = box.grown(self.low, self.high)
+        low, high = box.grown(self.low, self.high)
         # Up to torch 2.10, `clamp` loses the gradient of bounds that are equal.
         return (paper / self.white).maximum(low).minimum(high)
 
@@ -125,11 +125,11 @@ class PageCorrection(PictureCorrection):
         return self._config | ({"thin_shadows": True} if self.thin_shadows else {})
 
     def side_for(self, height: int, width: int) -> int:
-        fixed = isinstance(height, int) and isinstance(width, int)  # or one graph serves all
-        return CELL * GRID * (1 if fixed and max(height, width) <= CELL * GRID else 2)
+        small = is_fixed(height, width) and max(height, width) <= CELL * GRID
+        return CELL * GRID * (1 if small else 2)
 
     def spread(self, field: PageField, sight: Sight, pages: Tensor, offset: float) -> Tensor:
-        return field.on(sight.view.lit * sight.view.unit, sight.box)
+        return field.on(sight.view.lit * sight.view.unit, sight.box, padded=sight.masked)
 
     def estimate(self, sight: Sight, white: float) -> PageField:
         if white <= 0:
@@ -153,7 +153,9 @@ class PageCorrection(PictureCorrection):
     def log_field(self, view: View) -> Reading:
         """Of a square view, at the pictures' scale."""
         batch = view.lit.shape[:-3]
-        found = self._read(*(v.reshape(-1, *v.shape[-3:]) for v in (view.brightness, view.coverage)))
+        found = self._read(
+            *(v.reshape(-1, *v.shape[-3:]) for v in (view.brightness, view.coverage))
+        )
         log, *rest = (v.reshape(*batch, *v.shape[1:]) for v in found)
         return Reading(log + view.unit.log(), *rest)
 

@@ -22,6 +22,15 @@ def resize(images: Tensor, height: int, width: int) -> Tensor:
     return down @ images @ across.T
 
 
+def is_fixed(*sizes: int) -> bool:
+    """Or is one graph being exported for every size? Then sizes must not be compared."""
+    if not torch.compiler.is_exporting():
+        return True
+    from torch.fx.experimental.symbolic_shapes import has_static_value  # which is slow to load
+
+    return all(has_static_value(size) for size in sizes)
+
+
 def pooled(images: Tensor, side: int) -> Tensor:
     """Squares, averaged down to a side that divides theirs."""
     return images if images.shape[-1] == side else F.avg_pool2d(images, images.shape[-1] // side)
@@ -44,6 +53,13 @@ def tents(
 
 def triangles(centres: Tensor, places: Tensor, reach: Tensor | float) -> Tensor:
     return (reach - (places - centres).abs()).clamp(min=0)
+
+
+def taken(images: Tensor, places: Tensor, axis: int) -> Tensor:
+    """Each picture's own rows (axis -2) or columns (-1), at `places` (..., 1, 1, n)."""
+    shape = list(images.shape)
+    shape[axis] = places.shape[-1]
+    return images.gather(axis, (places.mT if axis == -2 else places).expand(shape))
 
 
 def around(span: slice, size: int, other: int, margin: int = 2) -> slice:

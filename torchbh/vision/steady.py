@@ -5,6 +5,8 @@ has. The picture itself tells them apart. A change of light shows in it just whe
 moved, and as far. So the held field follows only what the picture confirms.
 """
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -22,7 +24,7 @@ CUT = 0.15, 0.3  # the median pixel's change, over the contrast: less is motion,
 FLAT = 0.1  # in the log, added to that contrast, so that noise on a blank wall is no cut
 DRIFT = 0.03  # of its way to the estimate, which the field goes in any frame
 PATCHES = 12  # along a side, within which a page's light is judged: a shadow moves by itself
-Field = SmoothField | PageField
+Layer = ShadingCorrection | PageCorrection
 
 
 class Memory(NamedTuple):
@@ -31,6 +33,9 @@ class Memory(NamedTuple):
     last: Tensor  # the frame before
     seen: Tensor  # the picture that the held field belongs to
     logs: list[Tensor]  # of that field
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Memory":
+        return Memory(change(self.last), change(self.seen), [change(v) for v in self.logs])
 
 
 class Steady(nn.Module):
@@ -49,9 +54,9 @@ class Steady(nn.Module):
         [2, 2, 1]
     """
 
-    def __init__(self, layer: ShadingCorrection | PageCorrection) -> None:
+    def __init__(self, layer: Layer) -> None:
         super().__init__()
-        if not isinstance(layer, ShadingCorrection | PageCorrection):
+        if not isinstance(layer, Layer):
             name = type(layer).__name__
             raise TypeError(f"layer must be a ShadingCorrection or a PageCorrection, got {name}")
         self.layer = layer
@@ -71,21 +76,20 @@ class Steady(nn.Module):
         results = torch.empty_like(frames)
         for time, frame in enumerate(frames.unbind(-4)):  # one by one, so that memory stays flat
             with no_autocast(frames):
-                sight = self.layer.look(frame, None if masks is None else masks[..., time, :, :, :], offset)
+                mask = None if masks is None else masks.select(-4, time)
+                sight = self.layer.look(frame, mask, offset)
                 field = self.layer.spread(self.estimate(sight, 1 - offset), sight, frame, offset)
             results[..., time, :, :, :] = divide(frame, field, offset, offset)
-        if (memory := self._memory) is not None:
-            self._memory = memory._replace(logs=[v.detach() for v in memory.logs], seen=memory.seen.detach(), last=memory.last.detach())
+        self._memory = self._memory and self._memory.map(Tensor.detach)
         return results
 
     def estimate(self, sight: Sight, white: float) -> Any:
         """The layer's estimate for the next frame, steadied."""
-        fresh: Field = self.layer.estimate(sight, white)
-        picture = _watched(sight)
+        fresh: SmoothField | PageField = self.layer.estimate(sight, white)
+        picture = _watched(sight) - math.log(abs(white) or 1)
         now = Memory(picture, picture, fresh.logs())
         if (old := self._memory) and [v.shape for v in old.logs] == [v.shape for v in now.logs]:
-            last, seen, *logs = (v.to(picture, copy=True) for v in (*old[:2], *old.logs))
-            now = self._followed(Memory(last, seen, logs), now)
+            now = self._followed(old.map(lambda v: v.to(picture, copy=True)), now)
         self._memory = now
         return fresh.with_logs(now.logs)
 
@@ -120,8 +124,14 @@ class Steady(nn.Module):
         return Memory(new.last, seen, list(map(toward, logs, new.logs)))
 
 
+def unwrapped(layer: Layer | Steady) -> Layer:
+    return layer.layer if isinstance(layer, Steady) else layer
+
+
 def _watched(sight: Sight) -> Tensor:
-    lit, coverage = (resize(v.mean(-3, True), SIDE, SIDE) for v in (sight.colours, sight.small.coverage))
+    lit, coverage = (
+        resize(v.mean(-3, True), SIDE, SIDE) for v in (sight.colours, sight.small.coverage)
+    )
     brightness = lit / coverage.clamp(min=1e-6)
     log = (brightness + 0.05 * brightness.mean((-2, -1), True) + 1e-30).log()
     return torch.where(coverage > 0.5, log, torch.nan)

@@ -5,13 +5,15 @@ Here the picture is read twice, once for the view and once to divide it, and not
 size is in floating point. There are no masks and no gradients.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchbh.vision.field import Sight, SmoothField
+from torchbh.vision.base import PictureCorrection
+from torchbh.vision.field import Sight, SmoothField, View
 from torchbh.vision.morphology import closed
 from torchbh.vision.page import PageField
 from torchbh.vision.resampling import around, slices, tents
@@ -21,23 +23,37 @@ BLOCK = 32  # columns of a view that are found together; the rest of their matri
 Light = Callable[[slice, Tensor], Tensor]  # the field on some rows, given them less the dark level
 
 
-def look(picture: Tensor, dark: float, side: int, *, per_channel: bool) -> Sight:
+def suits(picture: Tensor) -> bool:
+    """Whether float32 holds it, and it needs no gradient and no mask."""
+    if picture.is_floating_point():
+        plain = picture.itemsize <= 4 and not picture.requires_grad
+        return plain and bool(picture.sum(dtype=torch.float32).isfinite())
+    return picture.itemsize <= 2
+
+
+def look(layer: PictureCorrection, picture: Tensor, dark: float) -> Sight:
     """Of (C, H, W)."""
     channels, height, width = picture.shape
-    down, across = (tents(side, n, torch.empty(0)) for n in (height, width))
-    low = torch.zeros(channels, side, width)
+    side = layer.side_for(height, width)
+    down, across = (_tents(side, n) for n in (height, width))
+    low = down.new_zeros(channels, side, width)
     for rows, values in _strips(picture):
         near = around(rows, height, side, 2 + side // height)
         low[:, near] += down[near, rows] @ values
     blocks = ((v, around(v, side, width, 2 + width // side)) for v in slices(0, side, BLOCK))
     small = torch.cat([low[..., near] @ across[block, near].T for block, near in blocks], -1)
-    return Sight.of(small, None, dark, side, per_channel=per_channel)
+    view = View.of(small, None, dark, per_channel=layer.per_channel)
+    return Sight(view, view, (small - dark).clamp(min=0))
 
 
 def divide(picture: Tensor, field: SmoothField | PageField, dark: float, out: Tensor) -> None:
     """Into `out`. Integers are rounded, and clipped to their range."""
     limits = None if out.is_floating_point() else torch.iinfo(out.dtype)
-    light = _sharpened(field, picture, dark) if isinstance(field, PageField) else _smooth(field, picture)
+    light = (
+        _sharpened(field, picture, dark)
+        if isinstance(field, PageField)
+        else _smooth(field, picture)
+    )
     for rows, values in _strips(picture):
         values = values.sub_(dark) if dark else values
         values = values.div_(light(rows, values))
@@ -47,11 +63,17 @@ def divide(picture: Tensor, field: SmoothField | PageField, dark: float, out: Te
         out[:, rows] = values
 
 
+@functools.lru_cache(6)
+def _tents(new: int, old: int) -> Tensor:
+    with torch.inference_mode(False):
+        return tents(new, old, torch.empty(0, dtype=torch.float32, device="cpu"))
+
+
 def _strips(picture: Tensor) -> Iterator[tuple[slice, Tensor]]:
     """As float32, each in the memory of the one before."""
     channels, height, width = picture.shape
     step = max(1, STRIP // (channels * width))
-    memory = torch.empty(channels, step, width)
+    memory = picture.new_empty(channels, step, width, dtype=torch.float32)
     for rows in slices(0, height, step):
         yield rows, memory[:, : rows.stop - rows.start].copy_(picture[:, rows])
 
@@ -70,7 +92,7 @@ def _sharpened(field: PageField, picture: Tensor, dark: float) -> Light:
     paper = closed(exact, field.window(height, width))
     bounds = torch.stack([field.low, field.high])
     wide = F.interpolate(bounds, (side, width), mode="bilinear", antialias=width < side)
-    down = tents(height, side, wide)
+    down = _tents(height, side)
 
     def light(rows: slice, _: Tensor) -> Tensor:
         near = around(rows, height, side, 2 + side // height)
