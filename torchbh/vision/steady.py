@@ -21,8 +21,10 @@ from torchbh.vision.resampling import quantile, resize
 SIDE = 64  # of the grid on which frames are compared
 CONFIRMED = 0.4, 0.75  # shares of an estimate's move: less is the scene's doing, more the light's
 CUT = 0.15, 0.3  # the median pixel's change, over the contrast: less is motion, more a new picture
-FLAT = 0.1  # in the log, added to that contrast, so that noise on a blank wall is no cut
+FLAT = 0.05  # in the log, added to that contrast, so that noise on a blank wall is no cut
 DRIFT = 0.03  # of its way to the estimate, which the field goes in any frame
+BLACK = 0.05  # of the mean brightness, added before the logarithm
+STILL = 1e-3  # a move of the log of the field that is too small to confirm
 PATCHES = 12  # along a side, within which a page's light is judged: a shadow moves by itself
 Layer = ShadingCorrection | PageCorrection
 
@@ -96,7 +98,8 @@ class Steady(nn.Module):
     def _followed(self, old: Memory, new: Memory) -> Memory:
         is_page = isinstance(self.layer, PageCorrection)
         change = new.last - old.last
-        contrast = _median((new.last - _median(new.last)).abs())
+        scene = new.last - _grey(new.logs[0])
+        contrast = _median((scene - _median(scene)).abs())
         cut = ramp(_median(change.abs(), empty=1) / (contrast + FLAT), *CUT)
 
         # What all pixels do alike is the camera's exposure, or a flickering lamp. Whatever is in
@@ -106,7 +109,7 @@ class Steady(nn.Module):
         if not (is_page or self.layer.white):
             logs[0] = old.logs[0]
 
-        moved = resize((new.logs[0] - logs[0]).mean(-3, keepdim=True), SIDE, SIDE)
+        moved = _grey(new.logs[0] - logs[0])
         shown = new.last - seen
         if not is_page:  # the level of a smooth field says nothing about the light
             moved, shown = (v - v.nanmean((-2, -1), True).nan_to_num() for v in (moved, shown))
@@ -114,7 +117,7 @@ class Steady(nn.Module):
         confirmed = (shown.nan_to_num() * moved.sign()).minimum(size).maximum(-size)
         patches = PATCHES if is_page else 1
         confirmed, size = (resize(v, patches, patches) for v in (confirmed, size))
-        share = ramp(confirmed / (size + 1e-3), *CONFIRMED).maximum(cut).clamp(min=DRIFT)
+        share = ramp(confirmed / (size + STILL), *CONFIRMED).maximum(cut).clamp(min=DRIFT)
 
         def toward(held: Tensor, fresh: Tensor) -> Tensor:
             return fresh + (1 - resize(share, *held.shape[-2:])) * (held - fresh)
@@ -129,12 +132,14 @@ def unwrapped(layer: Layer | Steady) -> Layer:
 
 
 def _watched(sight: Sight) -> Tensor:
-    lit, coverage = (
-        resize(v.mean(-3, True), SIDE, SIDE) for v in (sight.colours, sight.small.coverage)
-    )
-    brightness = lit / coverage.clamp(min=1e-6)
-    log = (brightness + 0.05 * brightness.mean((-2, -1), True) + 1e-30).log()
+    coverage = _grey(sight.small.coverage)
+    brightness = _grey(sight.colours) / coverage.clamp(min=1e-6)
+    log = (brightness + BLACK * brightness.mean((-2, -1), True) + 1e-20).log()
     return torch.where(coverage > 0.5, log, torch.nan)
+
+
+def _grey(images: Tensor) -> Tensor:
+    return resize(images.mean(-3, keepdim=True), SIDE, SIDE)
 
 
 def _median(values: Tensor, empty: float = 0.0) -> Tensor:
