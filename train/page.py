@@ -1,5 +1,6 @@
 """Learn `PageCorrection` on synthetic pages under synthetic shadows."""
 
+import collections
 import functools
 from collections.abc import Callable
 from pathlib import Path
@@ -15,7 +16,11 @@ from torchbh import PageCorrection
 from torchbh.synthetic.documents import document, drawn_photograph
 from torchbh.synthetic.scenes import Picture
 from torchbh.synthetic.shadows import shaded_pages
-from torchbh.vision.resampling import resize
+from torchbh.vision.guide import CELL
+from torchbh.vision.morphology import closed
+from torchbh.vision.page import inside_border
+from torchbh.vision.page_look import BLACK, GRID, Look
+from torchbh.vision.resampling import pooled, resize
 from train import photographs
 from train.shading import Batch, random_masks
 from train.stream import Stream
@@ -67,9 +72,11 @@ class PageTask(Task):
         log = self.net.log_field(self.net.look(images, masks, 0.0).small).log
         if log.shape != fields.shape:
             pages, fields = (resize(v, *log.shape[-2:]) for v in (pages, fields))
-        errors = (log - fields.log()).abs()
-        shown = errors * (0.25 + 0.75 * pages.clamp(max=1))
-        return (shown + self.blots * errors * errors.clamp(max=1)).mean()
+        return self.cost(log - fields.log(), 0.25 + 0.75 * pages.clamp(max=1))
+
+    def cost(self, errors: Tensor, weights: Tensor) -> Tensor:
+        errors = errors.abs()
+        return (errors * (weights + self.blots * errors.clamp(max=1))).mean()
 
     def validation_step(self, batch: Batch, index: int) -> None:
         error, images = self.loss(batch), batch[0]
@@ -77,6 +84,73 @@ class PageTask(Task):
         if index == 0 and self.trainer.is_global_zero:
             tiles = torch.cat([images, self.net(images), batch[1]]).float()
             save_image(tiles, self.preview_path(), nrow=len(images))
+
+
+class ReviewTask(PageTask):
+    """Give a page layer a second look, and train only that.
+
+    Drawing a page and taking the first look cost more than a step does. So each step adds its few
+    pages to the last `kept`, and learns from `replayed` of those, mirrored at random.
+
+    Args:
+        width: Of the second look's U-Net.
+        figures: The further weight in the loss of pixels inside a figure or a box.
+    """
+
+    def __init__(
+        self,
+        start_from: str = "pretrained:2",
+        width: int = 24,
+        guide_lr: float = 0.01,
+        *,
+        blots: float = 0.7,
+        figures: float = 1.0,
+        replayed: int = 8,
+        kept: int = 400,
+        compile: bool = False,
+    ) -> None:
+        super().__init__(start_from=start_from, guide_lr=guide_lr, blots=blots, compile=compile)
+        first = self.net
+        self.net = PageCorrection(**first.packed()["config"] | {"review_width": width})
+        self.net.load_state_dict(first.state_dict(), strict=False)
+        guide = self.net.requires_grad_(False).get_submodule("estimator.review.guide")
+        known = first.estimator.guide.state_dict()  # the second guide starts as the first
+        kernel = known["pixels.weight"]
+        known["pixels.weight"] = torch.cat([kernel, 0 * kernel], 1)
+        known |= guide.get_submodule("head").state_dict(prefix="head.")
+        guide.requires_grad_(True).load_state_dict(known)
+        self.figures, self.replayed = figures, replayed
+        self.looks: collections.deque[list[Tensor]] = collections.deque(maxlen=kept)
+
+    def training_step(self, batch: Batch) -> Tensor:
+        self.looks.extend(self._first_looks(batch))
+        chosen = (self.looks[i] for i in torch.randint(len(self.looks), (self.replayed,)).tolist())
+        axes = [axis for axis in (-2, -1) if torch.rand(()) < 0.5]
+        parts = (torch.stack(v).flip(axes) for v in zip(*chosen, strict=True))
+        loss = self.run(ReviewTask._reviewed, self, *parts)
+        self.log("train_error", loss, prog_bar=True, batch_size=self.replayed)
+        return loss
+
+    def _reviewed(self, *parts: Tensor) -> Tensor:
+        *look, first, wanted, weights = (v.float() for v in parts)
+        assert self.net.estimator.review is not None
+        light = self.net.estimator.review(Look(*look), first)
+        return self.cost((light - wanted) * look[-1], weights)
+
+    @torch.no_grad()
+    def _first_looks(self, batch: Batch) -> list[list[Tensor]]:
+        """For each page: its `Look`, the true light, and the weights, as the guide sees them."""
+        images, pages, fields, masks = batch
+        brightness, mean, coverage, *_ = inside_border(images, masks.float().expand_as(images))
+        look = Look.at(brightness, coverage)[0]
+        first = self.net.estimator.first(look)[0]
+        pages = pooled(pages, CELL * GRID).clamp(max=1)
+        in_figure = closed(pages.amin(1, keepdim=True), (9, 9)) < 0.95
+        weights = (0.25 + 0.75 * pages) * (1 + self.figures * in_figure)
+        parts = (
+            pooled(v, CELL * GRID) for v in (*look, first, (fields / mean + BLACK).log(), weights)
+        )
+        return [list(page) for page in zip(*(v.half() for v in parts), strict=True)]
 
 
 class PageData(Stream):
@@ -91,6 +165,8 @@ class PageData(Stream):
         surrounded: As in `shaded_pages`.
         thin_shadows: Likewise.
         boards: Likewise.
+        black_shadows: Likewise.
+        bright_desks: Likewise.
     """
 
     def __init__(
@@ -104,12 +180,15 @@ class PageData(Stream):
         surrounded: float = 0.0,
         thin_shadows: float = 0.0,
         boards: float = 0.0,
+        black_shadows: float = 0.0,
+        bright_desks: float = 0.0,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.files = ([], []) if images is None else photographs.split(Path(images), 0.2)
         self.options = size, large_share, masked, reuse
         self.shares = {"surrounded": surrounded, "thin_shadows": thin_shadows, "boards": boards}
+        self.shares |= {"black_shadows": black_shadows, "bright_desks": bright_desks}
 
     def drawer(self, *, training: bool) -> Callable[[int], Batch]:
         files = tuple(self.files[0 if training else 1])

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-import SimpleITK as sitk
 import skimage.data
 import torch
 from scipy import ndimage
@@ -37,6 +36,8 @@ def under_lights(pictures: list[Picture], repeats: int, *, shaded: bool = True) 
 
 def n4(images: Tensor, levels: int) -> Tensor:
     """SimpleITK's N4 at half resolution, on the foreground: above a twentieth of the peak."""
+    import SimpleITK as sitk  # the tests take this file's pictures, and have no peers
+
     fields = []
     for array in images[:, 0].numpy():
         image = sitk.GetImageFromArray(array + np.float32(1e-4))

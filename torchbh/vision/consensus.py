@@ -15,7 +15,7 @@ from torch.nn import functional as F
 
 from torchbh.vision import splines
 from torchbh.vision.field import series
-from torchbh.vision.resampling import quantile
+from torchbh.vision.resampling import pooled, quantile
 
 SIDE = 64  # of the grid on which differences are taken
 KNOTS = 18
@@ -23,7 +23,15 @@ STEPS = {2: 5.0, 5: 6.0, 12: 8.0, 28: 3.0}  # and their weights
 SCATTER = 0.03  # differences of log w well below this count as squares
 POWER = 4 / 3  # a difference e has the weight (e^2 + SCATTER^2) ** -POWER
 BOLDNESS = 1.05  # on one picture the layer holds back, which the mean of many need not
+SCALE = 100  # on those squares, and on their weight: it sets the data against the prices below
 ROUNDS = 6
+WIDER, NARROWING = (
+    20,
+    0.3,
+)  # the first round's further share of SCATTER^2, and what each keeps of it
+BRIGHT = 0.9  # the quantile of the pictures' levels that buys a whole vote
+FAINTEST = 1e-3  # of a level: below this share of it there is no signal
+CONFIDENCE = 1.4  # the data's weight grows as this power of the number of scenes
 STIFFNESS, RESTRAINT = 0.6, 3.0  # the prices of the refinement's third differences, and of its size
 DIM = 0.05  # of a picture's mean: below it, a pixel's logarithm is mostly noise
 _PIXELS = (-2, -1)
@@ -31,21 +39,21 @@ _PIXELS = (-2, -1)
 
 def log_field(lit: Tensor, coverage: Tensor, grids: Tensor) -> Tensor:
     """Views (count, h, w) and the layer's log fields (count, n, n) -> log x, (SIDE, SIDE)."""
-    lit, coverage = (F.adaptive_avg_pool2d(v, SIDE) for v in (lit, coverage))
+    lit, coverage = (pooled(v, SIDE) for v in (lit, coverage))
     # Empty tiles hold stray light with a pattern of its own, so brightness buys the vote. A few
     # pictures that are far brighter than the rest gain nothing by it.
     area = coverage.mean(_PIXELS)
     level = lit.mean(_PIXELS) / area.clamp(min=1e-9)
-    level = (level / quantile(level, 0.9).clamp(min=1e-3 * level.max() + 1e-30)).clamp(max=1)
+    level = (level / quantile(level, BRIGHT).clamp(min=FAINTEST * level.max() + 1e-30)).clamp(max=1)
     stretch = series(SIDE, grids.shape[-1], grids)
     start = BOLDNESS * stretch @ torch.tensordot(_shares(area * level**2), grids, 1) @ stretch.T
 
     scenes = lit / start.exp()
     scenes = scenes / (scenes.mean(_PIXELS) / area.clamp(min=1e-9)).clamp(min=1e-30)[:, None, None]
     scenes = scenes / coverage.clamp(min=1e-6)
-    logs, trust = scenes.clamp(min=1e-3).log(), coverage * scenes**2 / (scenes**2 + DIM**2)
+    logs, trust = scenes.clamp(min=FAINTEST).log(), coverage * scenes**2 / (scenes**2 + DIM**2)
     votes = _shares(level)
-    votes = votes * _independent(logs, trust, votes) ** 1.4
+    votes = votes * _independent(logs, trust, votes) ** CONFIDENCE
     dtype = splines.fitting_dtype(logs.device)
     return start + _refinement(*(v.to(dtype) for v in (logs, trust, votes))).to(start.dtype)
 
@@ -68,8 +76,8 @@ def _refinement(logs: Tensor, trust: Tensor, votes: Tensor) -> Tensor:
         matrix, target = price, torch.zeros_like(coefficients)
         for differences, weights, bases in terms:
             errors = differences - splines.along_axes(coefficients, bases)
-            spread = (errors**2 + SCATTER**2 * (1 + 20 * 0.3**done)) * 100
-            weighed = 100 * weights * spread**-POWER
+            spread = (errors**2 + SCATTER**2 * (1 + WIDER * NARROWING**done)) * SCALE
+            weighed = SCALE * weights * spread**-POWER
             matrix = matrix + splines.gram(weighed.sum(0), bases)
             target += splines.along_axes((weighed * differences).sum(0), [v.T for v in bases])
         coefficients = splines.fitted(matrix, target.view(-1, 1)).view(KNOTS, KNOTS)

@@ -11,6 +11,9 @@ from torch.nn import functional as F
 from torchbh.plumbing.legacy import Unpickled
 from torchbh.vision.resampling import resize
 
+# Stored weights are relative to these values: to change one is to change the weights format.
+BLACK = 0.03  # of the mean brightness, added before a logarithm or a division
+SLOPE, HUE = 12, 2  # reciprocals of a telling step between pixels, and of a telling hue
 CELL = 4  # pixels of the guide's view along one side of a cell of the working grid
 
 
@@ -60,14 +63,11 @@ class Guide(Unpickled, UNet):
     def forward(  # type: ignore[override]
         self, brightness: Tensor, coverage: Tensor, colours: Tensor | None = None
     ) -> Tensor:
-        log = (brightness + 0.03).log() * coverage
-        # Lighting shows in faint slopes, which a squashed difference lifts to the size of edges.
-        planes = [log, *(F.softsign(12 * slope) * 2 for slope in _slopes(log)), 1 - coverage]
+        log = (brightness + BLACK).log() * coverage
+        planes = [log, *(squashed(SLOPE * slope) for slope in slopes(log)), 1 - coverage]
         if self.colour:
             planes += [torch.zeros_like(log)] * 4 if colours is None else _hues(colours)
-        view = torch.stack(planes, -1)[:, 0]
-        view = view.permute(0, 3, 1, 2)  # the channels lie last in memory, which is quicker
-        return super().forward(view).to(brightness.dtype)
+        return super().forward(stacked(planes)).to(brightness.dtype)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """If the weights or the guide know no colour, every picture is taken as grey."""
@@ -80,7 +80,17 @@ class Guide(Unpickled, UNet):
         super()._load_from_state_dict(state, prefix, *rest)
 
 
-def _slopes(planes: Tensor) -> tuple[Tensor, Tensor]:
+def squashed(steps: Tensor) -> Tensor:
+    """Lighting shows in faint slopes, which this lifts to the size of edges."""
+    return 2 * F.softsign(steps)
+
+
+def stacked(planes: list[Tensor]) -> Tensor:
+    """With the channels last in memory, which is quicker."""
+    return torch.stack(planes, -1)[:, 0].permute(0, 3, 1, 2)
+
+
+def slopes(planes: Tensor) -> tuple[Tensor, Tensor]:
     return F.pad(planes.diff(dim=-2), (0, 0, 0, 1)), F.pad(planes.diff(dim=-1), (0, 1))
 
 
@@ -88,9 +98,9 @@ def _hues(colours: Tensor) -> list[Tensor]:
     """Two hues and how fast they change. Grey light changes neither, so what does is scene."""
     red, green, blue = colours.split(1, 1)
     hues = torch.cat([red - green, blue - (red + green) / 2], 1)
-    hues = hues / (colours.mean(1, keepdim=True) + 0.03)
-    changes = [F.softsign(12 * v.abs().sum(1, keepdim=True)) * 2 for v in _slopes(hues)]
-    return [*(F.softsign(2 * hues) * 2).split(1, 1), *changes]
+    hues = hues / (colours.mean(1, keepdim=True) + BLACK)
+    changes = [squashed(SLOPE * v.abs().sum(1, keepdim=True)) for v in slopes(hues)]
+    return [*squashed(HUE * hues).split(1, 1), *changes]
 
 
 class _Residual(nn.Module):

@@ -14,6 +14,7 @@ from torchbh.vision.guide import CELL
 from torchbh.vision.image_estimator import FieldEstimator
 
 PAPER = 0.9  # the quantile of an evened page that is taken for its paper
+PLAIN = 1e-5  # a variance, over the squared mean, below which the field fades to 1
 NEWEST_WEIGHTS = 4
 
 
@@ -193,7 +194,7 @@ class ShadingCorrection(PictureCorrection):
         # An image without contrast, black or constant, says nothing about its lighting.
         level = (brightness * coverage).mean(pixels, keepdim=True) / area
         contrast = ((brightness - level).square() * coverage).mean(pixels, keepdim=True) / area
-        grid = self.estimator(brightness, coverage, colours) * (contrast / (contrast + 1e-5))[:, 0]
+        grid = self.estimator(brightness, coverage, colours) * (contrast / (contrast + PLAIN))[:, 0]
         return grid.reshape(*batch, *grid.shape[-2:])
 
 

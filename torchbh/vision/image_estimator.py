@@ -21,7 +21,11 @@ from torchbh.vision.guide import CELL, Guide
 MASS = 0.02
 ATOM_WEIGHT = 0.004
 EDGE_CONTRAST = 0.06
-DARKEST_FIELD = 0.05
+DARKEST_FIELD, SHARPNESS = 0.05, 40  # a floor under the field, and how sharply that sets in
+BLACK = 0.02  # of the mean brightness, added before the logarithm
+GUIDE_RANGE = 4  # the most that the guide moves the log of anything
+SCENE_PENALTY, FIELD_PENALTY = 4, 1 / 8  # on the two sparse splits, over rho
+RELAXATION = 1.5
 
 
 class FieldEstimator(nn.Module):
@@ -61,7 +65,8 @@ class FieldEstimator(nn.Module):
         down, across = _edge_weights(y)
         lam, x = None, torch.ones_like(y)
         if self.guide is not None:
-            gains = (4 * (self.guide(brightness, coverage, colours) / 4).tanh()).exp().split(1, 1)
+            said = self.guide(brightness, coverage, colours)
+            gains = (GUIDE_RANGE * (said / GUIDE_RANGE).tanh()).exp().split(1, 1)
             down, across = down * gains[0][..., 1:, :], across * gains[1][..., 1:]
             lam, y, x = gains[2].flatten(1), y * gains[3], gains[4]
         y, x = y.flatten(1), x.flatten(1)
@@ -69,9 +74,9 @@ class FieldEstimator(nn.Module):
 
         rho, depth = self.rho, self.num_layers
         base = (
-            Setting(rho, 4 * rho, 1.0, 1.5),
-            Setting(rho, rho / 8, 1.0, 1.5),
-            Setting(rho, rho, self.lam, 1.5),
+            Setting(rho, SCENE_PENALTY * rho, 1.0, RELAXATION),
+            Setting(rho, FIELD_PENALTY * rho, 1.0, RELAXATION),
+            Setting(rho, rho, self.lam, RELAXATION),
         )
         layers = (Layers.fixed if self.schedule is None else self.schedule)(base, y, depth)
         y = y * (y > 1e-6)  # the projection's slope in y is unbounded at zero
@@ -84,7 +89,7 @@ class FieldEstimator(nn.Module):
 
         x = unroll(program, state, layers, checkpointed=self.checkpoint)[1].Az
         x = x / x.mean(-1, keepdim=True).clamp(min=1e-3)
-        x = DARKEST_FIELD + F.softplus(x - DARKEST_FIELD, beta=40)
+        x = DARKEST_FIELD + F.softplus(x - DARKEST_FIELD, beta=SHARPNESS)
         return x.log().unflatten(-1, (self.grid, self.grid))
 
     def _atom_weights(self, like: Tensor) -> Tensor:
@@ -99,6 +104,6 @@ class FieldEstimator(nn.Module):
 
 def _edge_weights(y: Tensor) -> tuple[Tensor, Tensor]:
     """Small across a sharp step, which is scene and not lighting."""
-    log = (y + 0.02).log()
+    log = (y + BLACK).log()
     down, across = (1 / (1 + (log.diff(dim=dim) / EDGE_CONTRAST).square()) for dim in (-2, -1))
     return down, across

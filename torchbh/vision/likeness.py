@@ -5,20 +5,23 @@ from torch import Tensor
 
 from torchbh.vision.field import View, series
 
-SIDE, ATOMS = 12, 5
+SIDE, ATOMS = 12, 5  # along a side: the blocks of a sketch, and the cosines that count as smooth
+BLOCK = 8  # samples along the side of a block
+BLACK = 0.02  # of the mean brightness, added before the logarithm
+CHANCE = 6  # times the variance that the scenes alone would give a difference
 DIFFERENT = 0.05  # the standard deviation of the log of one field over another
 SMOOTH = 0.8  # of a difference in light, this share lies in the lowest atoms. A scene's does not.
 APART = 7.0  # standard deviations between two sets, along the line that joins them
-FEWEST = 3
+FEWEST = 3  # pictures that make a set
 
 
 def sketch(view: View) -> Tensor:
     """The log of the median of each block, less their mean: (SIDE, SIDE), on the host."""
-    small = view.resized(8 * SIDE, 8 * SIDE)
+    small = view.resized(BLOCK * SIDE, BLOCK * SIDE)
     grey, counted = small.brightness.mean(0), small.coverage.mean(0) > 0.5
-    blocks = grey.where(counted, torch.nan).cpu().view(SIDE, 8, SIDE, 8).transpose(1, 2).flatten(2)
-    level = blocks.nanmedian(-1).values
-    log = (level + 0.02 * level.nanmean()).log()
+    blocks = grey.where(counted, torch.nan).cpu().view(SIDE, BLOCK, SIDE, BLOCK)
+    level = blocks.transpose(1, 2).flatten(2).nanmedian(-1).values
+    log = (level + BLACK * level.nanmean()).log()
     return (log - log.nanmean()).nan_to_num(0, 0, 0).float()
 
 
@@ -58,7 +61,7 @@ def _differ(ours: Tensor, theirs: Tensor) -> bool:
     scatter = rest.square().mean((1, 2)).sum() / max(1, len(rest) - 2)
     chance = scatter * (1 / len(ours) + 1 / len(theirs))
     smooth = size > SMOOTH * difference.square().mean()
-    return bool(smooth and size > DIFFERENT**2 and size > 6 * chance and size > scatter)
+    return bool(smooth and size > DIFFERENT**2 and size > CHANCE * chance and size > scatter)
 
 
 def _smooth(sketches: Tensor) -> Tensor:

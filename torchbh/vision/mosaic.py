@@ -34,6 +34,15 @@ FAINTEST = 0.003  # the standard deviation of the log of a pattern that is light
 SEAM = 4.5  # standard deviations of a step that shows where a tile ends
 STRONG = 0.06  # the standard deviation of the log of a field that is worth a word
 ALIKE = 0.15  # the least correlation with that field, in three tiles of four
+FEWEST_WHOLE = 6  # tiles, to tell their field from their scenes
+SKETCH, ATOMS = 12, 5  # along a tile's side: its samples, and the cosines that count as smooth
+BLACK = 0.02  # of the mean brightness, added before a logarithm
+SHORTEST = 7  # pixels: along a shorter line no seam can be told
+STEEPEST, HIGHEST = 4, 8  # no slope counts for more upper quartiles, and no jump for more means
+UNEXPLAINED = 0.05  # the least share of the variance that is taken for chance
+SPREAD, SPIKE = 1.5, 12  # a standard deviation in median sizes, and the most that a step counts for
+MOST_PLAY = 100  # pixels over the picture, within which the seams refine a pitch
+WHOLE = 1.05  # the favour that a pitch of whole pixels gets
 
 
 class Grid(NamedTuple):
@@ -113,15 +122,15 @@ def checked_grid(rows: Values, columns: Values, pitch: Pitch | None) -> Grid:
 def is_striking(grid: Grid, brightness: Tensor, height: int, width: int) -> bool:
     """Whether the tiles of a small view (h, w) share a strong smooth field, and not their scene."""
     (h, w), parts = brightness.shape, []
-    log = (brightness + 0.02 * brightness.mean() + 1e-20).log()
+    log = (brightness + BLACK * brightness.mean() + 1e-20).log()
     for rows, columns, padding in grid.tiles(height, width):
         top, left = rows.start * h // height, columns.start * w // width
         part = log[top : -(-rows.stop * h // height), left : -(-columns.stop * w // width)]
         if not any(padding):
-            parts.append(F.adaptive_avg_pool2d(part[None] - part.mean(), 12)[0])
-    if len(parts) < 6:
+            parts.append(F.adaptive_avg_pool2d(part[None] - part.mean(), SKETCH)[0])
+    if len(parts) < FEWEST_WHOLE:
         return False
-    tiles, onto = torch.stack(parts), series(12, 5, log) @ series(5, 12, log)
+    tiles, onto = torch.stack(parts), series(SKETCH, ATOMS, log) @ series(ATOMS, SKETCH, log)
     smooth = onto @ tiles @ onto.T
     shared = (tiles - smooth).mean(0).square().mean() / (tiles - smooth).square().mean()
     field = smooth.median(0).values
@@ -133,9 +142,9 @@ def is_striking(grid: Grid, brightness: Tensor, height: int, width: int) -> bool
 def _axis(lines: Values, pitch: float | None, most: float) -> list[int] | None:
     """The edges of the tiles along these lines, unless their pitch is in doubt."""
     length, lines = lines.shape[1], np.nan_to_num(lines, posinf=0, neginf=0).clip(0)
-    if length <= (LEAST_TILES * LEAST_PITCH + 2 if pitch is None else 7) or not lines.any():
+    if length <= (LEAST_TILES * LEAST_PITCH + 2 if pitch is None else SHORTEST) or not lines.any():
         return [0, length] if pitch else None
-    steps = np.diff(np.log(lines + 0.02 * lines.mean()), axis=1)
+    steps = np.diff(np.log(lines + BLACK * lines.mean()), axis=1)
     # The light tilts every line alike, and shows best where the scene is plain. Print is not.
     busy = ndimage.uniform_filter1d(abs(np.diff(steps, axis=1, append=steps[:, -1:])), PLAIN)
     weights = (busy > 1e-7) / (busy + np.median(busy[:, ::PLAIN]) / 2 + 1e-7) ** 2
@@ -143,7 +152,7 @@ def _axis(lines: Values, pitch: float | None, most: float) -> list[int] | None:
     found = (pitch, 0.0) if pitch else _pitch(slope, most)
     if found is None:
         return None
-    return _edges(slope, np.minimum(abs(steps), 8 * abs(steps).mean()).mean(0), *found)
+    return _edges(slope, np.minimum(abs(steps), HIGHEST * abs(steps).mean()).mean(0), *found)
 
 
 def _pitch(slope: Values, most: float) -> tuple[float, float] | None:
@@ -152,10 +161,10 @@ def _pitch(slope: Values, most: float) -> tuple[float, float] | None:
     greatest = np.log(min(most, length / LEAST_PITCH))
     tiles = np.exp(np.arange(np.log(LEAST_TILES), greatest, 1 / length))
     slope = ndimage.gaussian_filter1d(slope - np.median(slope), BLUR)
-    reach = 4 * np.quantile(abs(slope), 0.75) + 1e-12  # a horizon is to count as no more
+    reach = STEEPEST * np.quantile(abs(slope), 0.75) + 1e-12  # a horizon is to count as no more
     slope = slope.clip(-reach, reach)
     explained, chance = _explained(slope - slope.mean(), length / tiles)
-    errors = chance * max(1 - explained.max(), 0.05)
+    errors = chance * max(1 - explained.max(), UNEXPLAINED)
 
     best = (explained - 2 * errors).argmax()
     finer = _multiples(tiles, tiles[best]) & (explained > (1 + CLEARLY) / 2 * explained[best])
@@ -206,9 +215,11 @@ def _edges(slope: Values, jumps: Values, pitch: float, play: float) -> list[int]
     """On the seams if they show. Otherwise the tiles meet where it is darkest."""
     length = len(slope) + 1
     sudden = [v - _running_median(v) for v in (slope, jumps)]
-    spikes = [np.r_[0, v / (1.5 * np.median(abs(v)) + 1e-12)].clip(-12, 12) for v in sudden]
+    spikes = [
+        np.r_[0, v / (SPREAD * np.median(abs(v)) + 1e-12)].clip(-SPIKE, SPIKE) for v in sudden
+    ]
     best = (0.0, pitch, 0.0)
-    reach = int(min(play * length / pitch, 100))
+    reach = int(min(play * length / pitch, MOST_PLAY))
     near = pitch + np.arange(-3 * reach - 3, 3 * reach + 4) * pitch / length / 3 * (play > 0)
     for tried in dict.fromkeys(
         [round(pitch)] * bool(abs(round(pitch) - pitch) < play) + list(near)
@@ -219,7 +230,7 @@ def _edges(slope: Values, jumps: Values, pitch: float, play: float) -> list[int]
         )
         inside = (seams > 2) & (seams < length - 2)
         step, jump = ((v[seams * inside]).sum(1) / inside.sum(1).clip(1) ** 0.5 for v in spikes)
-        evidence = np.hypot(step, jump.clip(0)) * (1.05 if tried == round(tried) else 1)
+        evidence = np.hypot(step, jump.clip(0)) * (WHOLE if tried == round(tried) else 1)
         if evidence.max() > best[0]:
             best = (evidence.max(), tried, origins[evidence.argmax()])
     evidence, seen, origin = best

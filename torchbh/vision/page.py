@@ -12,8 +12,9 @@ from torchbh.vision.box import Box
 from torchbh.vision.field import Sight, View, ramp
 from torchbh.vision.guide import CELL
 from torchbh.vision.morphology import Window, closed, closed_within, dilated, eroded, filled, opened
-from torchbh.vision.page_estimator import GRID, PaperEstimator
+from torchbh.vision.page_estimator import PaperEstimator
 from torchbh.vision.page_layout import desk, is_board, white_border
+from torchbh.vision.page_look import GRID
 from torchbh.vision.resampling import is_fixed
 
 STROKE = 1 / 50  # of the longer side: print up to this width keeps its tone along a shadow's edge
@@ -22,6 +23,7 @@ SOFT, HARD = 0.06, 0.2  # steps in the log of the light, across five pixels of t
 EDGE = (5, 5)  # pixels of the view, within which it places an edge
 DEEPEST = 0.05  # of a board's mean brightness: below this its reciprocal would be mere noise
 BOARD = 0.12, 0.3  # the darkest and the lightest that a board comes out
+OPEN = 0.5  # a share of the light that is read off paper, from which the bounds part fully
 NEWEST_WEIGHTS = 2
 _PIXELS = (-2, -1)
 
@@ -82,6 +84,7 @@ class PageCorrection(PictureCorrection):
         num_layers: The number of ADMM iterations, which may be 0.
         thin_shadows: Keep shadows in the field that are as thin as print, for weights that can
             tell the two apart.
+        review_width: If not 0, that of a second U-Net, which sees the evened page and mends it.
 
     Example:
         >>> page = 0.8 - 0.4 * torch.ones(3, 200, 150).triu(40)
@@ -94,14 +97,23 @@ class PageCorrection(PictureCorrection):
     thin_shadows = False  # for pickles that lack it
 
     def __init__(
-        self, *, guide_width: int = 24, num_layers: int = 3, thin_shadows: bool = False
+        self,
+        *,
+        guide_width: int = 24,
+        num_layers: int = 3,
+        thin_shadows: bool = False,
+        review_width: int = 0,
     ) -> None:
         super().__init__()
         width = checks.count("guide_width", guide_width, least=2)
         num_layers = checks.count("num_layers", num_layers, least=0)
         self._config = {"guide_width": width, "num_layers": num_layers}
         self.thin_shadows = bool(thin_shadows)
-        self.estimator = PaperEstimator(width=width, num_layers=num_layers)
+        if review_width:
+            self._config["review_width"] = checks.count("review_width", review_width, least=2)
+        self.estimator = PaperEstimator(
+            width=width, num_layers=num_layers, review_width=review_width
+        )
 
     @classmethod
     def pretrained(
@@ -142,7 +154,7 @@ class PageCorrection(PictureCorrection):
         log = log - torch.where(board, _board_tone(log, picture), HEADROOM * grain)
         low, high = eroded(log, EDGE), dilated(log, EDGE)
         step = (high - low).mean(-3, keepdim=True)
-        parted = ramp(step, SOFT, HARD) * ramp(on_paper, 0, 0.5)
+        parted = ramp(step, SOFT, HARD) * ramp(on_paper, 0, OPEN)
         if self.thin_shadows:  # the closing in `PageField.on` would fill them, so the bounds shut
             grey = log.mean(-3, keepdim=True)
             depth = closed(grey, PageField.window(*grey.shape[-2:])) - grey
@@ -161,10 +173,7 @@ class PageCorrection(PictureCorrection):
 
     def _read(self, picture: Tensor, coverage: Tensor) -> Reading:
         """A border is masked out. A board's reciprocal is a page, under the reciprocal light."""
-        border = white_border(picture.detach(), coverage)
-        margin = dilated(border.to(picture.dtype), EDGE)
-        coverage = coverage.clamp(max=1) * (1 - margin)
-        brightness, mean = _levelled(filled(picture, coverage), coverage)
+        brightness, mean, coverage, border, margin = inside_border(picture, coverage)
         board = is_board(brightness.detach())
         inverse, inverse_mean = _levelled(1 / (brightness + DEEPEST), coverage)
         log, on_paper, grain = self.estimator(torch.where(board, inverse, brightness), coverage)
@@ -173,6 +182,14 @@ class PageCorrection(PictureCorrection):
         light = torch.where(board, ground, log.exp()) * mean
         light = torch.where(border, picture.amax(_PIXELS, True).clamp(min=1e-9), light)
         return Reading(light.log(), torch.maximum(on_paper * ~board, margin), grain, board, picture)
+
+
+def inside_border(picture: Tensor, coverage: Tensor) -> tuple[Tensor, ...]:
+    """The picture over its mean, that mean, what counts, a white border, and that with a margin."""
+    border = white_border(picture.detach(), coverage)
+    margin = dilated(border.to(picture.dtype), EDGE)
+    coverage = coverage.clamp(max=1) * (1 - margin)
+    return *_levelled(filled(picture, coverage), coverage), coverage, border, margin
 
 
 def _full_light(log: Tensor, on_paper: Tensor) -> Tensor:

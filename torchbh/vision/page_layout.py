@@ -24,6 +24,11 @@ OUTLINE = 0.2  # a step in the log of the brightness, across three of its cells,
 DARK, WHITE = 0.5, 0.15  # how far below the light's log a desk lies at least, and paper at most
 AROUND = 0.4  # of the frame is on a desk. A banner or a figure touches less.
 SPILLED = 0.1  # of the print, which the flood may cover before it counts as having leaked
+BARE = 1e-3  # the amount of print that bare paper counts for in that
+PRINT = 1 / 32  # of the side: the closing that takes it off
+SWEEPS = 4  # of the flood, which turns a corner in each
+NEAR, FAR = (3, 3), (7, 7)  # windows that reach just across an edge, and well beyond it
+BOARD_BLACK, DESK_BLACK = 0.05, 0.03  # of the mean brightness, added before a logarithm
 _PIXELS = (-2, -1)
 
 
@@ -37,7 +42,7 @@ def white_border(brightness: Tensor, coverage: Tensor) -> Tensor:
     inside = down * across
     outside = (1 - inside) * seen
     bays = (torch.maximum(down, across) * outside).mean(_PIXELS, True)
-    rim = (dilated(outside, (7, 7)) - dilated(outside, (3, 3))) * page
+    rim = (dilated(outside, FAR) - dilated(outside, NEAR)) * page
     steps = (rim * (RIM - level)).sum(_PIXELS, True) > 0
     area = inside.mean(_PIXELS, True)
     return (outside > 0) & steps & (area > LEAST_PAGE) & (bays < RAGGED * area)
@@ -46,7 +51,7 @@ def white_border(brightness: Tensor, coverage: Tensor) -> Tensor:
 def is_board(brightness: Tensor) -> Tensor:
     """(n, C, h, w), with a mean of 1 -> (n, 1, 1, 1). Writing covers less than its ground does,
     so most pixels near it have the ground's tone. Each votes, and the edge of a desk has no say."""
-    grey = brightness.mean(1, keepdim=True) + 0.05
+    grey = brightness.mean(1, keepdim=True) + BOARD_BLACK
     side = 2 * round(LETTER * grey.shape[-1] / 2) + 1
     lightest, darkest = closed(grey, (side, side)), opened(grey, (side, side))
     say = ((lightest / darkest).log() - MARK).clamp(0, 1)
@@ -67,31 +72,31 @@ def desk(picture: Tensor, light: Tensor) -> Tensor:
     frame is flooded up to the page's outline. A flood that reaches the print is given up.
     """
     grey, light = (v.mean(-3, keepdim=True) for v in (picture, light))
-    grey = grey + 0.03 * grey.mean(_PIXELS, True) + 1e-20
-    side = 2 * (grey.shape[-1] // 64) + 1
+    grey = grey + DESK_BLACK * grey.mean(_PIXELS, True) + 1e-20
+    side = 2 * int(PRINT * grey.shape[-1] / 2) + 1
     ground = closed(grey, (side, side)).log()
     small, printed, depth = (
         resize(v, FLOOD_SIDE, FLOOD_SIDE)
         for v in (ground, (ground - grey.log()).clamp(max=1), light.log() - ground)
     )
-    plain = dilated(small, (3, 3)) - eroded(small, (3, 3)) < OUTLINE
+    plain = dilated(small, NEAR) - eroded(small, NEAR) < OUTLINE
     frame = F.pad(torch.zeros_like(small[..., 1:-1, 1:-1]), (1, 1, 1, 1), value=1)
     flood = _flooded((frame > 0) & (depth > DARK) & plain, plain).to(small.dtype)
 
     def share(part: Tensor, whole: Tensor) -> Tensor:
         return (part * whole).sum(_PIXELS, True) / (whole.sum(_PIXELS, True) + 1e-6)
 
-    spilled = share(flood, (printed - WHITE / 2).clamp(min=1e-3) * (depth < WHITE))
+    spilled = share(flood, (printed - WHITE / 2).clamp(min=BARE) * (depth < WHITE))
     found = (share(flood, frame) > AROUND) & (share(depth > WHITE, flood) > 0.5)
     # The outline is some cells wide. Its darker half is the desk's.
-    inner, outer = (resize(v, *grey.shape[-2:]) > 0.5 for v in (flood, dilated(flood, (7, 7))))
+    inner, outer = (resize(v, *grey.shape[-2:]) > 0.5 for v in (flood, dilated(flood, FAR)))
     darker = 2 * ground < dilated(ground, (side, side)) + eroded(ground, (side, side)) + OUTLINE
     return (inner | (outer & darker)) & found & (spilled < SPILLED)
 
 
 def _flooded(seeds: Tensor, free: Tensor) -> Tensor:
     """What the seeds reach through free cells, in a few sweeps along the rows and the columns."""
-    for _ in range(4):
+    for _ in range(SWEEPS):
         run = (~free).long().cumsum(-1).clamp(max=FLOOD_SIDE - 1)
         sown = torch.zeros_like(run).scatter_add(-1, run, seeds.long())
         seeds, free = ((sown.gather(-1, run) > 0) & free).mT, free.mT

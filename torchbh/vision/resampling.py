@@ -1,8 +1,8 @@
 """Changes of size as matrix products, and values between samples.
 
 On CUDA, antialiased `interpolate` fails on large pictures, and no `interpolate` but the nearest
-has a deterministic backward pass. Products have neither fault. An enlargement that needs no
-gradient meets neither, and is left to `interpolate`, which is one kernel.
+has a deterministic backward pass. Products have neither fault. An enlargement on a CPU, or with no
+gradient, meets neither, and is left to `interpolate`, which is one kernel.
 """
 
 import torch
@@ -15,7 +15,8 @@ def resize(images: Tensor, height: int, width: int) -> Tensor:
     if images.shape[-2:] == (height, width):
         return images
     old = images.shape[-2:]
-    if height >= old[0] and width >= old[1] and images.ndim == 4 and not images.requires_grad:
+    grows = height >= old[0] and width >= old[1] and images.ndim == 4
+    if grows and (images.is_cpu or not images.requires_grad):
         return F.interpolate(images, (height, width), mode="bilinear")
     down = tents(height, old[0], images)
     across = down if (width, old[1]) == (height, old[0]) else tents(width, old[1], images)
@@ -32,8 +33,16 @@ def is_fixed(*sizes: int) -> bool:
 
 
 def pooled(images: Tensor, side: int) -> Tensor:
-    """Squares, averaged down to a side that divides theirs."""
-    return images if images.shape[-1] == side else F.avg_pool2d(images, images.shape[-1] // side)
+    """Squares, as `adaptive_avg_pool2d` averages them, which on MPS needs sizes that divide."""
+    old = images.shape[-1]
+    if old % side == 0:
+        return images if old == side else F.avg_pool2d(images, old // side)
+    cell, pixel = (torch.arange(n, device=images.device) for n in (side, old))
+    overlap = (pixel * side < (cell[:, None] + 1) * old) & (
+        (pixel + 1) * side > cell[:, None] * old
+    )
+    shares = F.normalize(overlap.to(images.dtype), 1)
+    return shares @ images @ shares.T
 
 
 def tents(

@@ -19,7 +19,9 @@ def fitting_dtype(device: torch.device) -> torch.dtype:
 
 def fitted(matrix: Tensor, target: Tensor) -> Tensor:
     """The solution of normal equations, for each column of `target`; NaN if they have none."""
-    return torch.cholesky_solve(target, cholesky(matrix))
+    lower = cholesky(matrix)  # and no `cholesky_solve`, which MPS lacks in torch 2.9
+    halfway = torch.linalg.solve_triangular(lower, target, upper=False)
+    return torch.linalg.solve_triangular(lower.mT, halfway, upper=True)
 
 
 def basis(size: int, count: int, like: Tensor) -> Tensor:

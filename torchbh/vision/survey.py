@@ -10,6 +10,7 @@ from torchbh.vision.image import ShadingCorrection
 from torchbh.vision.resampling import resize
 
 PILES = 48
+UNLIKE = 2  # the price of a step in the log of two piles' levels, beside that of their heights
 _AT_ONCE = 16  # views that the layer takes in one call
 
 
@@ -40,7 +41,8 @@ class Survey:
         if place < PILES:
             return
         level, height = _log_level(self.totals), self.totals[..., 1] * (PILES / self.count)
-        cost = 2 * (level[..., None] - level[:, None]).abs() + height[..., None] + height[:, None]
+        cost = UNLIKE * (level[..., None] - level[:, None]).abs()
+        cost = cost + height[..., None] + height[:, None]
         pair = cost.masked_fill(torch.ones_like(cost).tril() > 0, torch.inf).flatten(1).argmin(1)
         kept, freed = pair // (PILES + 1), pair % (PILES + 1)
         for sums in (self.piles, self.totals):

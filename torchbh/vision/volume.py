@@ -29,6 +29,10 @@ ROUNDS, WHOLE_ROUNDS = 6, 3  # in all, and those that count however little they 
 SETTLED = 0.012  # the spread of a later round's change, below which it is anatomy and fades out
 CELLS, CELL = 24, 3  # to tell noise from tissue: the most along an axis, and their least side
 ROUGH = 0.15, 3.0  # noise steps by this share of its level, and this many times what tissue does
+SMOOTHEST = 0.1  # the quantile of the bright cells' roughness that is taken for tissue's
+FOREGROUND = 0.2  # of the brightness at which most of the signal lies
+SPIKE = 20  # times the mean: in finding that brightness, no voxel counts for more
+RIDGE = 0.01 * STIFFNESS  # fixes the fields that have no roughness
 _SPACE = (-3, -2, -1)
 
 
@@ -151,9 +155,7 @@ class VolumeCorrection(Correction):
         middles = slice(apart // 2, None, apart)
         plane, across = splines.basis(n, KNOTS, like), splines.basis(side, KNOTS, like)[middles]
         matrix, target = STIFFNESS * splines.roughness(KNOTS, 3, 2, like), like
-        matrix = matrix + 0.01 * STIFFNESS * torch.eye(
-            KNOTS**3, dtype=like.dtype, device=lit.device
-        )
+        matrix = matrix + RIDGE * torch.eye(KNOTS**3, dtype=like.dtype, device=lit.device)
         total = counted.mean(_SPACE)[..., None, None, None].clamp(min=1e-9) * len(across) * n * n
         for axis in _SPACE:
             cuts, cover = (v.movedim(axis, -3)[..., middles, :, :] for v in (lit, counted))
@@ -184,11 +186,11 @@ def _variance(log: Tensor, counted: Tensor) -> Tensor:
 
 def _foreground(lit: Tensor) -> Tensor:
     """Above a share of the brightness at which most of the signal lies."""
-    capped = lit.minimum(20 * lit.mean(_SPACE, keepdim=True))
+    capped = lit.minimum(SPIKE * lit.mean(_SPACE, keepdim=True))
     typical = capped.square().sum(_SPACE, keepdim=True) / capped.sum(_SPACE, keepdim=True).clamp(
         min=1e-20
     )
-    return lit > 0.2 * typical
+    return lit > FOREGROUND * typical
 
 
 def _noise(lit: Tensor, side: int) -> Tensor:
@@ -204,5 +206,5 @@ def _noise(lit: Tensor, side: int) -> Tensor:
     steps = [pooled(lit.diff(dim=axis).abs()) for axis in _SPACE if lit.shape[axis] > 1]
     rough = torch.stack(steps or [0 * level]).amin(0) / (level + 1e-9)
     bright = torch.where(_foreground(level), rough, torch.nan).flatten(-3).movedim(-1, 0)
-    limit = (ROUGH[1] * quantile(bright, 0.1)).clamp(min=ROUGH[0])[..., None, None, None]
+    limit = (ROUGH[1] * quantile(bright, SMOOTHEST)).clamp(min=ROUGH[0])[..., None, None, None]
     return splines.along_axes(rough, [tents(side, n, lit) for n in cells]) > limit
