@@ -16,63 +16,61 @@ class Span(NamedTuple):
     """Along one axis, of n pixels."""
 
     places: Tensor  # (..., 1, 1, n): each pixel's centre, from the start of the span
+    nearest: Tensor  # the same, with those outside moved to the nearer end
     length: Tensor  # (..., 1, 1, 1)
 
     @classmethod
     def over(cls, used: Tensor) -> "Span":
         """From the first 1 in (..., 1, 1, n) to the last; or all of it, if there is none."""
         size = used.shape[-1]
-        before, after = (v.argmax(-1, keepdim=True).to(used.dtype) for v in (used, used.flip(-1)))
-        centres = torch.arange(size, dtype=used.dtype, device=used.device) + 0.5
-        return cls(centres - before, size - before - after)
+        before, after = (v.argmax(-1, keepdim=True) for v in (used, used.flip(-1)))
+        places, length = _centres(size, used) - before, (size - (before + after)).to(used.dtype)
+        return cls(places, places.clamp(min=0.5).minimum(length - 0.5), length)
 
-    @property
-    def nearest(self) -> Tensor:
-        """The places, with those outside moved to the nearer end."""
-        return self.places.clamp(min=0.5).minimum(self.length - 0.5)
-
-    def shrinking(self, side: int) -> Tensor:
-        """(..., 1, side, n), which resizes the span to `side` samples."""
-        step = self.length / side
-        weights = triangles(self._centres(side)[:, None] * step, self.places, step.clamp(min=1))
+    def shrinking(self, centres: Tensor) -> Tensor:
+        """(..., 1, side, n), which resizes the span to the samples of a side."""
+        step = self.length / len(centres)
+        weights = triangles(centres[:, None] * step, self.places, step.clamp(min=1))
         weights = weights * (self.nearest == self.places)
         return weights / weights.sum(-1, keepdim=True)
 
-    def growing(self, side: int) -> Tensor:
+    def growing(self, centres: Tensor) -> Tensor:
         """(..., 1, n, side), which resizes them back, and continues them outside."""
-        step = side / self.length
-        weights = triangles(self.nearest.mT * step, self._centres(side), step.clamp(min=1))
+        step = len(centres) / self.length
+        weights = triangles(self.nearest.mT * step, centres, step.clamp(min=1))
         return weights / weights.sum(-1, keepdim=True)
 
-    def waves(self, count: int) -> Tensor:
-        """(..., 1, n, count): the lowest cosines of the span, likewise continued."""
-        frequency = torch.arange(count, dtype=self.places.dtype, device=self.places.device)
-        return ((self.nearest * (torch.pi / self.length)).mT * frequency).cos()
 
-    def _centres(self, side: int) -> Tensor:
-        return torch.arange(0.5, side, dtype=self.places.dtype, device=self.places.device)
+class Box:
+    """The least that holds every 1 of a coverage, (..., C, H, W)."""
 
-
-class Box(NamedTuple):
-    down: Span
-    across: Span
-
-    @classmethod
-    def around(cls, coverage: Tensor) -> "Box":
-        """The least that holds every 1 of (..., C, H, W)."""
-        return cls(
-            Span.over(coverage.amax((-3, -1), True).mT), Span.over(coverage.amax((-3, -2), True))
-        )
+    def __init__(self, coverage: Tensor) -> None:
+        self.down = Span.over(coverage.amax((-3, -1), True).mT)
+        self.across = Span.over(coverage.amax((-3, -2), True))
+        self.spans = self.down, self.across
+        self._series: list[Tensor] = []
 
     def shrunk(self, side: int, *images: Tensor) -> list[Tensor]:
         """What it holds of each, as a square."""
-        down, across = (span.shrinking(side) for span in self)
+        centres = _centres(side, self.down.places)
+        down, across = (span.shrinking(centres) for span in self.spans)
         return [down @ v @ across.mT for v in images]
+
+    def series(self, grid: Tensor) -> Tensor:
+        """The cosine series through a square grid, spread over the box and continued outside."""
+        side = grid.shape[-1]
+        if not self._series:  # a layer asks twice
+            frequency = torch.arange(side, dtype=grid.dtype, device=grid.device) * torch.pi
+            waves = ((_centres(side, grid) / side)[:, None] * frequency).cos()
+            analysis = (waves / waves.square().sum(0)).T
+            spread = (((v.nearest / v.length).mT * frequency).cos() for v in self.spans)
+            self._series = [v @ analysis for v in spread]
+        return self._series[0] @ grid @ self._series[1].mT
 
     def continued(self, images: Tensor, margin: Tensor | int = 0, more: int = 0) -> Tensor:
         """With its nearest pixel in each place outside. The result begins a `margin` earlier than
         the images, and has `more` rows and columns."""
-        for axis, span in zip((-2, -1), self, strict=True):
+        for axis, span in zip((-2, -1), self.spans, strict=True):
             first = (0.5 - span.places[..., :1]).long()
             places = torch.arange(images.shape[axis] + more, device=images.device) - margin
             places = places.maximum(first).minimum(first + span.length.long() - 1)
@@ -80,5 +78,10 @@ class Box(NamedTuple):
         return images
 
     def grown(self, *squares: Tensor) -> list[Tensor]:
-        down, across = (span.growing(squares[0].shape[-1]) for span in self)
+        centres = _centres(squares[0].shape[-1], squares[0])
+        down, across = (span.growing(centres) for span in self.spans)
         return [down @ (v @ across.mT) for v in squares]
+
+
+def _centres(count: int, like: Tensor) -> Tensor:
+    return torch.arange(count, dtype=like.dtype, device=like.device) + 0.5

@@ -69,7 +69,7 @@ class Sight(NamedTuple):
     ) -> "Sight":
         """Of (..., C, H, W). Whole rows and columns at the edge that do not count are padding."""
         view = View.of(images, mask, dark, per_channel=per_channel)
-        box = Box.around(view.coverage)
+        box = Box(view.coverage)
         if per_channel:
             lit, coverage = box.shrunk(side, view.lit, view.coverage)
             return cls(view, View(lit, coverage, view.unit), lit * view.unit, box, mask is not None)
@@ -88,15 +88,6 @@ class SmoothField(NamedTuple):
     def at(self, height: int, width: int) -> Tensor:
         down, across = self.factors(height, width)
         return self.finished((down @ across).exp())
-
-    def within(self, box: Box) -> Tensor:
-        """The series alone, spread over a box and continued outside it."""
-        side = self.grid.shape[-1]
-        steps = torch.arange(side, dtype=self.grid.dtype, device=self.grid.device)
-        waves = ((steps[:, None] + 0.5) * (torch.pi / side) * steps).cos()
-        analysis = waves / waves.square().sum(0)
-        down, across = (span.waves(side) for span in box)
-        return (down @ (analysis.T @ self.grid @ analysis) @ across.mT).exp()
 
     def finished(self, field: Tensor, lit: Tensor | None = None) -> Tensor:
         """With the limit, and the exposure of pictures that are `lit` above the dark level."""

@@ -64,9 +64,15 @@ class Guide(Unpickled, UNet):
         self, brightness: Tensor, coverage: Tensor, colours: Tensor | None = None
     ) -> Tensor:
         log = (brightness + BLACK).log() * coverage
-        planes = [log, *(squashed(SLOPE * slope) for slope in slopes(log)), 1 - coverage]
+        steps = [SLOPE * torch.cat(slopes(log), 1)]
         if self.colour:
-            planes += [torch.zeros_like(log)] * 4 if colours is None else _hues(colours)
+            steps += [torch.zeros_like(log)] * 4 if colours is None else _hues(colours)
+        seen = squashed(torch.cat(steps, 1))
+        planes = (
+            [log, seen[:, :2], 1 - coverage, seen[:, 2:]]
+            if self.colour
+            else [log, seen, 1 - coverage]
+        )
         return super().forward(stacked(planes)).to(brightness.dtype)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
@@ -80,6 +86,11 @@ class Guide(Unpickled, UNet):
         super()._load_from_state_dict(state, prefix, *rest)
 
 
+def on_edges(said: Tensor) -> Tensor:
+    """From two planes, down and across, to a value for each row of `Differences`."""
+    return torch.cat([said[:, :1, 1:].flatten(2), said[:, 1:, :, 1:].flatten(2)], -1)
+
+
 def squashed(steps: Tensor) -> Tensor:
     """Lighting shows in faint slopes, which this lifts to the size of edges."""
     return 2 * F.softsign(steps)
@@ -87,7 +98,7 @@ def squashed(steps: Tensor) -> Tensor:
 
 def stacked(planes: list[Tensor]) -> Tensor:
     """With the channels last in memory, which is quicker."""
-    return torch.stack(planes, -1)[:, 0].permute(0, 3, 1, 2)
+    return torch.cat([v.permute(0, 2, 3, 1) for v in planes], -1).permute(0, 3, 1, 2)
 
 
 def slopes(planes: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,8 +110,7 @@ def _hues(colours: Tensor) -> list[Tensor]:
     red, green, blue = colours.split(1, 1)
     hues = torch.cat([red - green, blue - (red + green) / 2], 1)
     hues = hues / (colours.mean(1, keepdim=True) + BLACK)
-    changes = [squashed(SLOPE * v.abs().sum(1, keepdim=True)) for v in slopes(hues)]
-    return [*squashed(HUE * hues).split(1, 1), *changes]
+    return [HUE * hues, SLOPE * torch.stack(slopes(hues), 1).abs().sum(2)]
 
 
 class _Residual(nn.Module):

@@ -160,7 +160,7 @@ class ShadingCorrection(PictureCorrection):
             paper = _quantile(small.brightness / field.at(self.side, self.side), small.coverage)
             gain = torch.where(paper > 1e-6, paper * view.unit / white, 1).to(paper.dtype)
         else:
-            light = field.at(*view.lit.shape[-2:]) if box is None else field.within(box)
+            light = field.at(*view.lit.shape[-2:]) if box is None else box.series(field.grid).exp()
             gain = mean_keeping_gain(view.lit, light)
             if self.only_brighten:  # by one factor for all channels, which keeps the hue
                 gain = gain / (gain * light * (view.coverage > 0)).amax((-3, -2, -1), True).clamp(
@@ -172,7 +172,7 @@ class ShadingCorrection(PictureCorrection):
 
     def spread(self, field: SmoothField, sight: Sight, images: Tensor, offset: float) -> Tensor:
         assert sight.box is not None
-        light = field.within(sight.box)
+        light = sight.box.series(field.grid).exp()
         lit = images.nan_to_num(0, 0, 0).to(light.dtype) - offset if self.exposure else None
         return field.finished(light, lit)
 

@@ -15,7 +15,7 @@ from torchbh.admm.step import Program, Setting
 from torchbh.operators import DCT2, Differences
 from torchbh.problem.factors import IDENTITY
 from torchbh.problem.terms import Shrinkage
-from torchbh.vision.guide import CELL, Guide
+from torchbh.vision.guide import CELL, Guide, on_edges
 
 # Stored weights are relative to these values: to change one is to change the weights format.
 MASS = 0.02
@@ -49,8 +49,9 @@ class FieldEstimator(nn.Module):
         super().__init__()
         self.grid, self.atoms, self.rho, self.lam = grid, atoms, rho, lam
         self.num_layers, self.projection, self.checkpoint = num_layers, projection, checkpoint
-        self.P = Differences(grid, grid, mass=MASS)
-        self.C = DCT2(grid, grid, atoms=atoms)
+        dtype = torch.get_default_dtype()  # or their tables would be cast in every layer
+        self.P = Differences(grid, grid, mass=MASS).to(dtype)
+        self.C = DCT2(grid, grid, atoms=atoms).to(dtype)
         self.schedule = Schedule(num_layers, slack=True, per_split=per_split) if learnable else None
         self.log_atom_weights = nn.Parameter(torch.zeros(atoms * atoms)) if per_split else None
         self.guide = Guide(guide_width, outputs=5, colour=colour) if guide_width else None
@@ -62,15 +63,14 @@ class FieldEstimator(nn.Module):
         the program leaves unconstrained. `colours` is `brightness` in red, green and blue.
         """
         y = F.avg_pool2d(brightness * coverage, CELL) / F.avg_pool2d(coverage, CELL).clamp(min=1e-3)
-        down, across = _edge_weights(y)
-        lam, x = None, torch.ones_like(y)
+        ones = torch.ones_like(y).flatten(1)
+        edges, lam, x = _edge_weights(y), None, ones
         if self.guide is not None:
             said = self.guide(brightness, coverage, colours)
-            gains = (GUIDE_RANGE * (said / GUIDE_RANGE).tanh()).exp().split(1, 1)
-            down, across = down * gains[0][..., 1:, :], across * gains[1][..., 1:]
-            lam, y, x = gains[2].flatten(1), y * gains[3], gains[4]
-        y, x = y.flatten(1), x.flatten(1)
-        edges = torch.cat([down.flatten(1), across.flatten(1), torch.ones_like(y)], 1)
+            gains = (GUIDE_RANGE * (said / GUIDE_RANGE).tanh()).exp()
+            edges, y = edges * on_edges(gains[:, :2])[:, 0], y * gains[:, 3:4]
+            lam, x = gains[:, 2].flatten(1), gains[:, 4].flatten(1)
+        y, edges = y.flatten(1), torch.cat([edges, ones], 1)
 
         rho, depth = self.rho, self.num_layers
         base = (
@@ -82,9 +82,7 @@ class FieldEstimator(nn.Module):
         y = y * (y > 1e-6)  # the projection's slope in y is unbounded at zero
         maps = IDENTITY, self.C, self.P
         terms = [Shrinkage(1, weight) for weight in (edges, self._atom_weights(y), lam)]
-        program = Program.of(
-            y, torch.ones_like(y), maps, slack=True, terms=terms, projection=self.projection
-        )
+        program = Program.of(y, ones, maps, slack=True, terms=terms, projection=self.projection)
         state = program.start_at(y / x, self.C.adjoint(x))
 
         x = unroll(program, state, layers, checkpointed=self.checkpoint)[1].Az
@@ -102,8 +100,8 @@ class FieldEstimator(nn.Module):
         return weights * self.log_atom_weights.to(like.dtype).exp()
 
 
-def _edge_weights(y: Tensor) -> tuple[Tensor, Tensor]:
+def _edge_weights(y: Tensor) -> Tensor:
     """Small across a sharp step, which is scene and not lighting."""
     log = (y + BLACK).log()
-    down, across = (1 / (1 + (log.diff(dim=dim) / EDGE_CONTRAST).square()) for dim in (-2, -1))
-    return down, across
+    steps = torch.cat([log.diff(dim=dim).flatten(1) for dim in (-2, -1)], 1)
+    return (1 + (steps / EDGE_CONTRAST).square()).reciprocal()

@@ -49,7 +49,7 @@ class PageField(NamedTuple):
     def on(self, lit: Tensor, box: Box | None = None, *, padded: bool = False) -> Tensor:
         """For pictures (..., C, H, W), less their dark level. If they may be `padded`, each gets
         the window that suits its box, which is slower."""
-        size, box = lit.shape[-2:], box or Box.around(torch.ones_like(lit))
+        size, box = lit.shape[-2:], box or Box(torch.ones_like(lit))
         if is_fixed(*size) and not padded:
             paper = closed(box.continued(lit), self.window(*size))
         else:

@@ -19,9 +19,9 @@ from torchbh.operators import DCT2, Differences
 from torchbh.plumbing.legacy import Unpickled
 from torchbh.problem.factors import IDENTITY
 from torchbh.problem.terms import Shrinkage
-from torchbh.vision.guide import UNet, stacked
+from torchbh.vision.guide import UNet, on_edges, stacked
 from torchbh.vision.page_look import BLACK, GRID, Look
-from torchbh.vision.page_review import Review, on_edges, summed
+from torchbh.vision.page_review import Review, summed
 from torchbh.vision.resampling import pooled, resize
 
 # Stored weights are relative to these values: to change one is to change the weights format.

@@ -1,12 +1,11 @@
 """A second look at a page, now evened by the first. What that got wrong is plain to see there: a
 shadow's remains on the paper, or a figure's outline in the light."""
 
-import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchbh.operators import Differences
-from torchbh.vision.guide import CELL, UNet, slopes, squashed, stacked
+from torchbh.vision.guide import CELL, UNet, on_edges, slopes, squashed, stacked
 from torchbh.vision.morphology import filled
 from torchbh.vision.page_look import GRID, SLOPE, Look, tints
 from torchbh.vision.resampling import pooled, resize
@@ -39,11 +38,6 @@ class Review(nn.Module):
         shares = odds.softmax(1)[:, :2] * pooled(small.coverage, 2 * GRID)
         size = first.shape[-2:]
         return look.mixed(first + resize(moved, *size), resize(shares, *size))
-
-
-def on_edges(said: Tensor) -> Tensor:
-    """From two planes, down and across, to a value for each edge."""
-    return torch.cat([said[:, :1, 1:].flatten(2), said[:, 1:, :, 1:].flatten(2)], -1)
 
 
 def summed(D: Differences, edges: Tensor, paper: Tensor) -> Tensor:
