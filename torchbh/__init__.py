@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torchbh.solution import ConvergenceWarning, Recovery, Solution, Status
     from torchbh.vision.image import ShadingCorrection
     from torchbh.vision.page import PageCorrection
+    from torchbh.vision.steady import Steady
     from torchbh.vision.volume import VolumeCorrection
 
 __version__ = "0.3.0"
@@ -29,6 +30,7 @@ __all__ = [
     "ShadingCorrection",
     "Solution",
     "Status",
+    "Steady",
     "VolumeCorrection",
     "project",
     "recover",
@@ -46,6 +48,7 @@ _HOMES = {
     "ShadingCorrection": "vision.image",
     "Solution": "solution",
     "Status": "solution",
+    "Steady": "vision.steady",
     "VolumeCorrection": "vision.volume",
     "project": "admm.projection",
     "recover": "recovery.entry",

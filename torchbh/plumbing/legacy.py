@@ -48,6 +48,7 @@ GAINED: dict[str, dict[str, Any]] = {
     },
     "Schedule": {"tightening": None, "mix": None},
     "Guide": {"colour": False},
+    "PaperEstimator": {"review": None},
     "ShadingCorrection": {"per_channel": False, "white": False, "max_gain": None},
     "VolumeCorrection": {"rounds": 1},
 }
