@@ -145,6 +145,7 @@ def test_the_eigenvalue_iteration_alone_matches_lapack():
     assert_close(found, (roots.real - roots.imag.abs()).amax(-1), rtol=1e-4, atol=0)
 
 
+@pytest.mark.slow
 @methods
 def test_compiles_whole_and_exports(method):
     class Projection(torch.nn.Module):
