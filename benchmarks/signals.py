@@ -18,7 +18,7 @@ from torch import Tensor
 
 import torchbh
 from benchmarks.recovery import draw
-from benchmarks.timing import fastest, hardware, peak_growth, table
+from benchmarks.timing import hardware, table
 from torchbh.dictionaries import dct, gaussian, polynomial, wavelet
 from torchbh.operators import BlockDiagonal, Identity, Repeated
 from torchbh.priors import Dense, Sparse
@@ -231,44 +231,6 @@ def verdicts(folder: Path, half: int, count: int) -> str:
     return table(["Data", "Count", "Median error", "Trusted", "And off by over 3 `error`"], rows)
 
 
-def gain_errors(w: np.ndarray, flat: np.ndarray) -> list[str]:
-    """That of the gain, and of the part of it that makes rings."""
-    error = np.log(w / flat)
-    return [f"{v.std():.2%}" for v in (error, error - gaussian_filter1d(error, 8))]
-
-
-def calibrated(folder: Path) -> torchbh.Recovery:
-    counts = torch.from_numpy(np.load(folder / "sinogram.npz")["counts"])
-    return torchbh.recover(**as_snapshots(counts), priors=(Dense(0.025, centre=1.0), Sparse()))
-
-
-def sinogram(folder: Path) -> str:
-    """A filter's gain is the mean ratio of each column to its result. Each gets its best size."""
-    from algotom.prep import removal
-
-    counts, flat = (
-        np.load(folder / "sinogram.npz")[name].astype(float) for name in ("counts", "flat")
-    )
-    filters: list[tuple[Any, float]] = [
-        (removal.remove_stripe_based_normalization, size) for size in (5, 10, 15, 30, 60)
-    ]
-    filters += [(removal.remove_stripe_based_sorting, size) for size in (11, 21, 41, 81)]
-    filters += [(removal.remove_stripe_based_regularization, v) for v in (5e-4, 5e-3, 5e-2)]
-    theirs = [
-        gain_errors((counts / f(counts / counts.mean(), size)).mean(0), flat) for f, size in filters
-    ]
-    fit, seconds = calibrated(folder), fastest(lambda: calibrated(folder), 1)
-    setup = "from benchmarks.signals import *"
-    memory = peak_growth(setup, f"calibrated(Path({str(folder)!r}))") / 1e9
-    rows = [
-        ["Uncorrected", *gain_errors(np.ones_like(flat), flat)],
-        ["algotom", *(min(column) for column in zip(*theirs, strict=True))],
-        ["`recover`", *gain_errors(fit.h.numpy(), flat)],
-    ]
-    summary = f"trusted: {fit.trusted}, error {fit.error:.2%}, {seconds:.1f} s, {memory:.2f} GB"
-    return f"{table(['Sinogram', 'Gain error', 'Rings'], rows)}\n{summary}"
-
-
 def spectrum(folder: Path) -> str:
     from pybaselines import Baseline
 
@@ -296,9 +258,7 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=4)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", torchbh.ConvergenceWarning)
-    print(
-        hardware(), sinogram(arguments.folder), spectrum(arguments.folder), sep="\n\n", flush=True
-    )
+    print(hardware(), spectrum(arguments.folder), sep="\n\n", flush=True)
     print("", verdicts(arguments.folder, arguments.half, arguments.count), sep="\n")
 
 
