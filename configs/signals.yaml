@@ -6,5 +6,5 @@ model:
   init_args: {length: 256, atoms: db4, gain_atoms: 6, sensing: null, num_layers: 8}
 data:
   class_path: train.signals.SignalData
-  init_args: {depth: 0.6, noise: 0.002, batch_size: 32, batches_per_epoch: 250, validation_batches: 8}
+  init_args: {depth: 0.6, drift: 0.5, noise: 0.002, batch_size: 32, batches_per_epoch: 250, validation_batches: 8}
 trainer: {max_epochs: 8, default_root_dir: runs/signals}

@@ -5,6 +5,10 @@ import sys
 
 def main(arguments: list[str], program: str) -> None:
     try:
+        if arguments[:1] == ["predict"]:
+            raise ValueError(
+                "export the weights, and apply them by `torchbh restore` or `torchbh correct`"
+            )
         if arguments[:1] == ["export"]:
             from train import export  # which needs no Lightning
 
@@ -16,7 +20,10 @@ def main(arguments: list[str], program: str) -> None:
     except UnicodeDecodeError as error:
         sys.exit(f"train: error: save the config as UTF-8 ({error})")
     except (FloatingPointError, OSError, ValueError) as error:
-        sys.exit(f"train: error: {error}")
+        cause: BaseException = error
+        while str(cause).startswith("Does not validate") and cause.__cause__:  # jsonargparse's
+            cause = cause.__cause__
+        sys.exit(f"train: error: {cause}")
 
 
 if __name__ == "__main__":

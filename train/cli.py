@@ -3,6 +3,7 @@
 import codecs
 import json
 import locale
+import math
 import re
 import sys
 import warnings
@@ -22,6 +23,10 @@ CONFIGS = Path(__file__).parent.with_name("configs")
 
 
 class Cli(LightningCLI):
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        return {name: LightningCLI.subcommands()[name] for name in ("fit", "validate")}
+
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
             "--config_version", type=int, default=CONFIG_VERSION, help="The config format."
@@ -42,6 +47,9 @@ class Cli(LightningCLI):
                 f"the config has version {config.config_version}, and this torchbh reads "
                 f"version {CONFIG_VERSION}"
             )
+        for name in LEARNING_RATES:
+            if not 0 <= (rate := self.asked.get(name) or 0) < math.inf:
+                raise ValueError(f"--model.{name} must be finite and not negative, got {rate}")
         if config.threads:
             torch.set_num_threads(config.threads)
         config.weights_only = True  # a checkpoint must never run code

@@ -68,14 +68,11 @@ def split(
         notes.append(
             f"{len(short)} recording(s) shorter than a frame are left out, such as {short[0].name}"
         )
-    whole = len(usable) >= STEADY or (
-        len(usable) > 1 and all(len(v.samples) < 2 * length for v in usable)
-    )
-    kept = len(usable) - max(1, round(share * len(usable)))
+    held_out = _held_out(usable, length, share)
     for index, one in enumerate(usable):
         total = len(one.samples)
-        if whole:
-            border = total * (index < kept)
+        if held_out:
+            border = total * (index not in held_out)
         else:
             border = total if total < 2 * length else total - max(length, round(share * total))
         stretches, faults = _stretches(one, length)
@@ -93,6 +90,18 @@ def split(
             f"to validate on ({cause}); record more, or lower --model.length"
         )
     return Frames(usable, training, length), Frames(usable, validation, length), notes
+
+
+def _held_out(recordings: list[Recording], length: int, share: float) -> set[int]:
+    """The last files, or else arrays, if there are many. Rows of one array may be channels of one
+    take, so they are parted only if they are too short to cut."""
+    longest = max((len(one.samples) for one in recordings), default=0)
+    for unit in ("file", "array", "name")[: 2 + (share * longest < length)]:
+        names = list(dict.fromkeys(getattr(one, unit) for one in recordings))
+        if len(names) >= (2 if longest < 2 * length else STEADY):
+            last = set(names[-max(1, round(share * len(names))) :])
+            return {i for i, one in enumerate(recordings) if getattr(one, unit) in last}
+    return set()
 
 
 def _stretches(one: Recording, length: int) -> tuple[list[tuple[int, int]], list[str]]:

@@ -1,5 +1,6 @@
 """Learn the layers and a prior from your own recordings, under synthetic gains and noise."""
 
+import copy
 import functools
 import math
 import sys
@@ -18,13 +19,17 @@ from torchbh.denoiser import Denoiser
 from torchbh.files.problems import read_matrix
 from torchbh.files.recordings import read_recordings
 from torchbh.plumbing import checks
+from torchbh.plumbing.devices import require_memory
 from torchbh.priors import Dense, Learned, Sparse
 from torchbh.synthetic.signals import smooth_gains
+from train.export import CHECKPOINT_KEY
 from train.frames import FASTEST, Frames, cropped, split, varied
 from train.stream import Stream
 from train.task import Task, guided_groups
 
 MEAN_SPREAD = 0.05  # of the gain's mean, beside that of its other atoms: it fixes the scale
+SLOWEST = 30  # frames in the period of a drift; any slower is flat within one
+BYTES = 64  # for each entry of a dictionary, with its copies and its factors
 FLOOR = 1e-3  # an error below this gains nothing more
 
 
@@ -75,7 +80,12 @@ class SignalTask(Task):
         super().__init__(compile)
         self.save_hyperparameters(ignore="compile")
         self.lr, self.guide_lr = lr, guide_lr
-        basis, A = _basis(atoms, checks.count("length", length, least=8)), _sensing(sensing, length)
+        needed, who = (
+            BYTES * checks.count("length", length, least=8) ** 2,
+            f"--model.length {length}",
+        )
+        require_memory(needed, torch.device("cpu"), who, "`torchbh restore` joins short frames")
+        basis, A = _basis(atoms, length), _sensing(sensing, length)
         B = (
             _file("gain_atoms", gain_atoms, rows=len(A))
             if isinstance(gain_atoms, str)
@@ -101,6 +111,14 @@ class SignalTask(Task):
     def parameter_groups(self) -> list[dict[str, Any]]:
         groups = guided_groups(self.net, self.lr, self.guide_lr, guide=".module.")
         return [group for group in groups if group["params"]]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Behind a sensing matrix `restore` needs the basis, which only a `Learned` prior holds."""
+        super().on_save_checkpoint(checkpoint)
+        if self.hparams["sensing"] is not None and not self.hparams["width"]:
+            net = copy.deepcopy(self.net)
+            net.priors[1] = Learned(Denoiser(1), basis=self.basis)  # which starts at zero
+            checkpoint[CHECKPOINT_KEY] = net.with_dictionaries(net.B, net.C).packed()
 
     def restored(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The gains and the signals."""
@@ -154,6 +172,7 @@ class SignalData(Stream):
         validation_share: The last part, of each recording or of many, that is held out.
         augment: Train on frames at other speeds, upside down and backwards too. It suits sound, of
             which a few seconds are otherwise learned by heart, and not signals with a direction.
+        drift: The share of gains that are a piece of a wave of one to thirty frames.
     """
 
     def __init__(
@@ -163,6 +182,8 @@ class SignalData(Stream):
         noise: float = 0.002,
         validation_share: float = 0.15,
         augment: bool = False,
+        *,
+        drift: float = 0.0,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -171,13 +192,10 @@ class SignalData(Stream):
                 raise ValueError(f"{name} must lie between 0 and 1, got {share}")
         if not noise >= 0:
             raise ValueError(f"noise must not be negative, got {noise}")
-        self.path, self.depth, self.noise, self.share = (
-            signals,
-            depth,
-            noise,
-            validation_share,
-        )
-        self.augment = augment
+        if not 0 <= drift <= 1:
+            raise ValueError(f"drift must be a share between 0 and 1, got {drift}")
+        self.path, self.depth, self.noise, self.share = signals, depth, noise, validation_share
+        self.augment, self.drift = augment, drift
         self._frames: dict[int, tuple[Frames, Frames]] = {}
 
     def frames(self, length: int) -> tuple[Frames, Frames]:
@@ -202,21 +220,31 @@ class SignalData(Stream):
         length = A.shape[1]
         source = self.frames(math.ceil(length * FASTEST) if self.augment else length)[not training]
         frames = functools.partial(varied if training and self.augment else cropped, source, length)
-        return functools.partial(_draw, frames, B, A, self.batch_size, self.depth, self.noise)
+        gains = functools.partial(_gains, B, self.depth, self.drift)
+        return functools.partial(_draw, frames, gains, A, self.batch_size, self.noise)
+
+
+def _gains(B: Tensor, depth: float, drift: float, count: int, seed: int) -> Tensor:
+    """With a mean of 1, since one frame cannot show more."""
+    gains, slow = smooth_gains(B, count, depth=depth, seed=seed) @ B.T, round(drift * count)
+    period, phase = torch.from_numpy(np.random.default_rng([seed, 9]).random((2, slow, 1), "f"))
+    turns = phase + torch.linspace(0, 1, len(B)) / SLOWEST**period
+    waves = (1 + depth * (2 * math.pi * turns).cos()) @ (B @ B.pinverse())
+    gains[:slow] = waves / waves.mean(-1, keepdim=True)
+    return gains
 
 
 def _draw(
     frames: Callable[[Generator, int], np.ndarray],
-    B: Tensor,
+    draw_gains: Callable[[int, int], Tensor],
     A: Tensor,
     count: int,
-    depth: float,
     noise: float,
     seed: int,
 ) -> Examples:
     rng = np.random.default_rng([seed, 8])
     signals = torch.from_numpy(frames(rng, count)).float()
-    gains = smooth_gains(B, count, depth=depth, seed=seed) @ B.T
+    gains = draw_gains(count, seed)
     y = gains * (signals @ A.T)
     added = torch.from_numpy(rng.standard_normal(y.shape, np.float32))
     return Examples(y + noise * y.square().mean(-1, keepdim=True).sqrt() * added, gains, signals)

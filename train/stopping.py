@@ -1,8 +1,13 @@
 """A run that is told to stop saves itself."""
 
+import atexit
+import functools
+import multiprocessing
+import os
 import signal
 import sys
 import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +40,14 @@ class SaveOnSigterm(Callback):
         self.told = True
 
 
-def leave_sigterm_to_the_trainer(_worker: int) -> None:
-    """A scheduler signals every process, and a worker's death would break off the step."""
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+@functools.cache
+def leaving_sigterm_to_the_trainer() -> Callable[[int], None]:
+    """What a worker runs first. A scheduler signals every process, and a worker's death would
+    break off the step. But as the trainer exits it ends them by that signal too, and waits."""
+    exiting = multiprocessing.RawValue("b")
+    atexit.register(setattr, exiting, "value", 1)
+    return functools.partial(_obey_only_if, exiting)
+
+
+def _obey_only_if(exiting: Any, _worker: int) -> None:
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(0) if exiting.value else None)

@@ -7,8 +7,9 @@ from typing import Any
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
+from torchbh.plumbing import checks
 from train.resuming import Place
-from train.stopping import leave_sigterm_to_the_trainer
+from train.stopping import leaving_sigterm_to_the_trainer
 
 # Seeds below this are never used in training or validation: they are left for benchmarks.
 _FIRST_VALIDATION_SEED = 2**32
@@ -62,8 +63,10 @@ class Stream(LightningDataModule):
         super().__init__()
         if seed < 0:
             raise ValueError(f"seed must not be negative, got {seed}")
-        self.batch_size, self.batches_per_epoch = batch_size, batches_per_epoch
-        self.validation_batches, self.num_workers, self.seed = validation_batches, num_workers, seed
+        self.batch_size = checks.count("batch_size", batch_size)
+        self.batches_per_epoch = checks.count("batches_per_epoch", batches_per_epoch)
+        self.validation_batches = checks.count("validation_batches", validation_batches, least=0)
+        self.num_workers, self.seed = checks.count("num_workers", num_workers, least=0), seed
         self.resumed_at = Place()
 
     def setup(self, stage: str) -> None:
@@ -94,5 +97,5 @@ class Stream(LightningDataModule):
             batch_size=None,
             sampler=seeds,
             num_workers=self.num_workers,
-            worker_init_fn=leave_sigterm_to_the_trainer,
+            worker_init_fn=leaving_sigterm_to_the_trainer() if self.num_workers else None,
         )

@@ -105,6 +105,7 @@ def test_dictionaries_and_a_sensing_matrix_from_files(tmp_path):
         SignalTask(30, sensing=str(tmp_path / "sensing.npy"))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGTERM to catch")
 def test_two_ranks_that_are_told_to_stop_save_and_resume(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
