@@ -34,7 +34,7 @@ def workspace(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.setitem(FORMATS, ".cam", FORMATS["png"])  # so that an example's format goes again
-    for name in ("scans", "plate"):
+    for name in ("scans", "plate", "frames"):
         (tmp_path / name).mkdir()
     grey = (200 * shaded(channels=1)[..., 0] + 30).astype("u2")
     for name in ("plate/a.tif", "plate/b.tif", "z-stack.tif"):
@@ -45,6 +45,8 @@ def workspace(tmp_path, monkeypatch):
     nibabel.Nifti1Image(np.dstack([grey] * 5), np.eye(4)).to_filename("head.nii.gz")
     for name in ("photo.jpg", "cells.tif", "well.png", "scans/a.png", "scans/b.tif"):
         Image.fromarray((255 * shaded()).astype(np.uint8)).save(name)
+    for number in range(2):
+        shutil.copy("photo.jpg", f"frames/{number}.jpg")
     B, C, data = problems()
     arrays = {"y": data.y.numpy(), "B": B.numpy(), "C": C.numpy(), "t": data.t.numpy()}
     np.savez("problem.npz", **arrays)

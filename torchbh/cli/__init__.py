@@ -157,6 +157,8 @@ def _correct_options(parser: argparse.ArgumentParser) -> None:
     add("--volume", action="store_true", help="z stacks: one smooth field through each")
     _picture_options(parser)
     add = parser.add_argument_group("how to correct").add_argument
+    add("--video", action="store_true", help="each folder holds frames: keep the field steady")
+    add("--exposure", action="store_true", help="also bring dark pictures up")
     add("--per-channel", action="store_true", help="a field for each colour, for coloured light")
     add("--white", action="store_true", help="scale paper to white, and clip what is brighter")
     add("--only-brighten", action="store_true", help="darken nothing, so that white stays white")

@@ -25,6 +25,11 @@ def notes(inputs: Inputs, frame: Frame, light: Light) -> Iterator[str]:
     if pitch := mosaics.striking_pitch(frame, light.dark):
         size = "x".join(f"{round(v, 1):g}" for v in pitch)
         yield f"it looks stitched from tiles of {size}, whose pattern stays; add --tiles auto"
+    # An instrument's deep grey seldom nears the greatest value of its type.
+    photograph = frame.model == "rgb" or frame.pixels.dtype == np.uint8
+    plain = photograph and not inputs.options.exposure
+    if plain and estimation.is_very_dark(frame, inputs.mask(), light.dark):
+        yield "it is very dark, and keeps its mean brightness; --exposure brings it up"
     if grey := _dimmed(frame, light):
         yield f"its clipped white goes down to {grey:.0f}; --only-brighten keeps it white"
 

@@ -1,6 +1,7 @@
 """Correct files and folders. torch loads with the first good frame, so a refusal is quick."""
 
 import collections
+import functools
 import itertools
 import shutil
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ from torchbh.files.frame import LOST, Frame
 from torchbh.jobs import baselines, groups, ranks
 from torchbh.jobs.inputs import Inputs, SetupError
 from torchbh.jobs.options import Options
-from torchbh.jobs.plan import Job, plan
+from torchbh.jobs.plan import Job, plan, videos
 from torchbh.jobs.record import Record
 from torchbh.plumbing.atomic import replacing
 from torchbh.plumbing.errors import describe
@@ -34,9 +35,10 @@ def correct(options: Options) -> collections.Counter[Outcome]:
     jobs, ignored = plan(options)
     record, corrector = Record(options, jobs), Corrector(options, jobs)
     rank, size = ranks.place()
+    parts = videos(jobs) if options.video else [[job] for job in jobs]  # which no rank divides
     record.begin()
     try:
-        counts = _work(corrector, jobs[rank::size], hidden=options.quiet or rank > 0)
+        counts = _work(corrector, [job for part in parts[rank::size] for job in part])
     finally:
         if corrector.table is not None:
             corrector.table.write()
@@ -49,12 +51,15 @@ def correct(options: Options) -> collections.Counter[Outcome]:
     return counts
 
 
-def _work(corrector: "Corrector", jobs: list[Job], *, hidden: bool) -> collections.Counter[Outcome]:
+def _work(corrector: "Corrector", jobs: list[Job]) -> collections.Counter[Outcome]:
     """Most of a JPEG's time goes to its codec, which uses one core, so two run side by side. Other
     files may be long stacks: alone, and in this thread, they stay lean and can be interrupted."""
-    photos = [job for job in jobs if images.named_format(job.source) == "jpeg"]
-    others = [job for job in jobs if images.named_format(job.source) != "jpeg"]
-    pool, disable = ThreadPoolExecutor(2), hidden or len(jobs) < 2 or None
+    options, photos, others = corrector.options, [], []
+    for job in jobs:
+        in_any_order = images.named_format(job.source) == "jpeg" and not options.video
+        (photos if in_any_order else others).append(job)
+    pool = ThreadPoolExecutor(2)
+    disable = options.quiet or not ranks.leads() or len(jobs) < 2 or None
     try:
         done = itertools.chain(pool.map(corrector.attempt, photos), map(corrector.attempt, others))
         return collections.Counter(tqdm(done, total=len(jobs), unit="file", disable=disable))
@@ -91,6 +96,17 @@ class Corrector:
         unknown = options.offset is None and any(not np.ndim(inputs.dark) for inputs in used)
         if options.subtract_dark and unknown:
             raise ValueError("--subtract-dark needs a dark level; give --offset or --dark")
+        # A video that is resumed goes over its earlier frames again, to come to the same state.
+        self.revisited: set[Path] = set()
+        for video in videos(jobs) if options.video and options.resume else ():
+            if not all(path.exists() for job in video for path in job.outputs.values()):
+                self.revisited |= {job.source for job in video}
+
+    @functools.cached_property
+    def _own_lighting(self) -> "Lighting":
+        from torchbh.jobs.lighting import Lighting
+
+        return Lighting(self.inputs)
 
     def attempt(self, job: Job) -> Outcome:
         try:
@@ -112,15 +128,15 @@ class Corrector:
             self._copy(job.source, wanted["companion"])
             return "copied"
         unlisted = self.table is not None and not self.table.lists(job.name)
-        if "image" not in job.outputs or not (wanted or unlisted):
+        if "image" not in job.outputs or not (wanted or unlisted or job.source in self.revisited):
             return "skipped"
         named, frames = labels.read(job.source, self.options.max_pixels)
         if named:
             return self._keep(job.source, frames, wanted.get("image"))
 
-        from torchbh.jobs import lighting, results
+        from torchbh.jobs import results
 
-        own = self.shared.get(job.source) or lighting.Lighting(self.inputs)
+        own = self.shared.get(job.source) or self._own_lighting
         self._tell(job.source, results.write(job._replace(outputs=wanted), frames, own, self.table))
         if self.table is not None:
             self.table.keep(job.name)

@@ -22,7 +22,7 @@ def grouped(names: dict[Path, Path], pattern: str | None) -> Groups:
             raise ValueError(
                 f"--group {pattern} is not found in {name}; leave it out with --exclude"
             )
-    return dict(sorted(groups.items(), key=lambda group: _in_natural_order(group[0])))
+    return dict(sorted(groups.items(), key=lambda group: in_natural_order(group[0])))
 
 
 def pooled(group: str) -> str:
@@ -46,5 +46,6 @@ def described(groups: Groups) -> str:
     return f"a field for each of {len(groups)} groups: {', '.join(sizes)}"
 
 
-def _in_natural_order(text: str) -> list[str]:
+def in_natural_order(text: str) -> list[str]:
+    """A key by which 2 comes before 10."""
     return [part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", text)]

@@ -94,7 +94,7 @@ class Inputs:
     def layer(self) -> "ShadingCorrection":
         from torchbh.vision.image import ShadingCorrection
 
-        names = ("per_channel", "white", "only_brighten", "max_gain")
+        names = ("per_channel", "white", "only_brighten", "max_gain", "exposure")
         given = {name: getattr(self.options, name) or None for name in names}
         return self._loaded(functools.partial(ShadingCorrection.pretrained, **given))
 

@@ -1,13 +1,12 @@
 """Where a frame's field comes from, if from its own file: the frame, its tiles, or its volume."""
 
 import collections
-import functools
 from collections.abc import Callable
 from pathlib import Path
 
 import torch
 
-from torchbh.files import estimation, images, mosaics, reduction
+from torchbh.files import estimation, images, instruments, mosaics, reduction
 from torchbh.files.estimation import Light
 from torchbh.files.frame import Array, Frame, Refusal
 from torchbh.jobs import advice
@@ -15,6 +14,7 @@ from torchbh.jobs.inputs import Inputs
 from torchbh.plumbing.devices import device_of
 from torchbh.vision.field import SmoothField
 from torchbh.vision.mosaic import Grid
+from torchbh.vision.steady import Steady
 
 Lamp = Callable[[Frame, int], Light]  # given a frame, and its number among the pictures
 Note = Callable[[str], None]
@@ -27,6 +27,8 @@ class Lighting:
 
     def __init__(self, inputs: Inputs) -> None:
         self.inputs = inputs
+        self._folder: Path | None = None
+        self._videos: dict[tuple[object, ...], Steady] = {}  # of that folder: one for each channel
 
     def by_frame(self, source: Path) -> bool:
         options = self.inputs.options
@@ -35,24 +37,34 @@ class Lighting:
     def of(self, source: Path, note: Note) -> Lamp:
         options = self.inputs.options
         if not self.by_frame(source):
-            if flag := options.given("white", "page", "only_brighten"):
+            if flag := options.given("white", "page", "only_brighten", "exposure", "video"):
                 raise Refusal(f"{flag} is for pages, not for volumes; save those as TIFF")
             return self._volumes(source)
-        if options.tiles:
-            return self._mosaics(note)
-        return self._photographed if options.page else functools.partial(self._frame, note)
+        return self._mosaics(note) if options.tiles else self._pictures(source, note)
 
-    def _frame(self, note: Note, frame: Frame, number: int) -> Light:
-        inputs, dark = self.inputs, self.inputs.dark_of(frame)
-        light = estimation.estimate(inputs.layer, frame, inputs.mask(), dark)
-        for advised in advice.notes(inputs, frame, light) if number == 0 else ():
-            note(advised)
-        return light
+    def _pictures(self, source: Path, note: Note) -> Lamp:
+        inputs, options = self.inputs, self.inputs.options
+        layer = inputs.page_layer if options.page else inputs.layer
+        if source.parent != self._folder:
+            self._folder, self._videos = source.parent, {}
+        named = instruments.channel(source.name)
 
-    def _photographed(self, frame: Frame, _: int) -> Light:
-        inputs = self.inputs
-        light = estimation.estimate(inputs.page_layer, frame, inputs.mask(), inputs.dark_of(frame))
-        return estimation.limited(light, inputs.options.max_gain)
+        def lamp(frame: Frame, number: int) -> Light:
+            opens, steady = number == 0, None
+            if options.video:
+                video = named and named[1], frame.place.channel, frame.place.position
+                opens = video not in self._videos
+                steady = self._videos.setdefault(video, Steady(layer))
+            light = estimation.estimate(
+                steady or layer, frame, inputs.mask(), inputs.dark_of(frame)
+            )
+            if options.page:
+                return estimation.limited(light, options.max_gain)
+            for advised in advice.notes(inputs, frame, light) if opens else ():
+                note(advised)
+            return light
+
+        return lamp
 
     def _mosaics(self, note: Note) -> Lamp:
         """Frames of one size share the grid of the first."""

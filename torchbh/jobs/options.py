@@ -37,6 +37,8 @@ class Options:
     mask: Path | None = None
     weights: Path | None = None
 
+    video: bool = False
+    exposure: bool = False
     per_channel: bool = False
     white: bool = False
     only_brighten: bool = False
@@ -53,14 +55,11 @@ class Options:
             raise ValueError("--overwrite and --resume contradict each other; choose one")
         if self.dark == "fit" and not self.shared:
             raise ValueError("--dark fit needs many pictures under one light; add --shared")
-        if (flag := self.given("white", "only_brighten")) and (
-            self.shares or self.volume or self.tiles
-        ):
-            raise ValueError(
-                f"{flag} scales each page by itself, so it needs a field for each page"
-            )
-        if self.only_brighten and (self.white or self.page):
-            raise ValueError("--white and --page set the level of white; leave out --only-brighten")
+        whole = self.given("shared", "field", "volume", "tiles")
+        if whole and (flag := self.given("white", "only_brighten", "exposure", "video")):
+            raise ValueError(f"{flag} needs a field for each page; leave out {whole}")
+        if (self.white or self.page) and (flag := self.given("only_brighten", "exposure")):
+            raise ValueError(f"--white and --page set the level of white; leave out {flag}")
         if (flag := self.given("baseline", "group")) and not self.shares:
             raise ValueError(f"{flag} is for pictures that share a field; add --shared or --field")
         if self.max_gain is not None and self.max_gain < 1:

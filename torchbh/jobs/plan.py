@@ -12,7 +12,7 @@ from typing import NamedTuple
 from torchbh.files import foreign, images, instruments
 from torchbh.files.formats import heif
 from torchbh.files.formats.tiff import stacks
-from torchbh.jobs import ranks
+from torchbh.jobs import groups, ranks
 from torchbh.jobs.options import Options
 
 # Pictures that a user would expect to see done: passing over them in silence would mislead.
@@ -56,6 +56,14 @@ def plan(options: Options) -> tuple[list[Job], int]:
     jobs += [Job(source, {"companion": copy}) for source, copy in dict.fromkeys(copies)]
     _refuse_clashes(jobs, options.also_read)
     return jobs, len(set(others) - {job.source for job in jobs})
+
+
+def videos(jobs: list[Job]) -> list[list[Job]]:
+    """Those of each folder, in the order of their frames."""
+    folders = collections.defaultdict(list)
+    for job in sorted(jobs, key=lambda job: groups.in_natural_order(job.source.name)):
+        folders[job.source.parent].append(job)
+    return list(folders.values())
 
 
 def find(options: Options) -> tuple[list[tuple[Path, Path]], dict[Path, Path]]:

@@ -36,7 +36,9 @@ def write(job: Job, read: Iterator[Frame], lighting: Lighting, table: Table | No
     wanted = outputs.keys() - ({"field"} if shared else set())
     with contextlib.ExitStack() as stack:
         for frame, light in _lit(job, read, lighting, table, notes.append):
-            if not outputs:  # it was done before, and only its levels are wanted
+            if (
+                not outputs
+            ):  # it was done before, and only its levels, or a video's state, are wanted
                 continue
             frames = {"image": frame}
             if light is not None:
@@ -59,7 +61,7 @@ def write(job: Job, read: Iterator[Frame], lighting: Lighting, table: Table | No
         notes.append(
             f"{clipped:.1%} of the values, or of the light, were clipped; --float keeps them"
         )
-    if corrected > 1 and lighting.by_frame(source):
+    if corrected > 1 and lighting.by_frame(source) and not options.video:
         notes.append(_OWN_FIELDS)
     return [*notes, *(_on_its_name(source, outputs["image"]) if "image" in outputs else ())]
 
