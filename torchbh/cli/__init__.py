@@ -61,35 +61,20 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1, ...")
         return sub
 
-    _correct_options(
-        command(
-            "correct",
-            "Remove uneven lighting from pictures, stacks and volumes.",
-            "a folder, or a file name if there is one input file",
-        )
-    )
-    fit = command(
-        "fit",
-        "Fit a field to pictures that were taken under the same light, one for each channel.",
-        "a .tif file; a picture of the field is written beside it",
-    )
-    _picture_options(fit)
+    summary = "Remove uneven lighting from pictures, videos, stacks and volumes."
+    _correct_options(command("correct", summary, "a folder, or a file name for one input file"))
+    summary = "Fit a field to pictures that were taken under the same light, one for each channel."
+    _picture_options(command("fit", summary, "a .tif file; a picture of it is written beside it"))
 
-    add = command(
-        "recover", "Find the pairs in an .npz or .mat file.", "an .npz or .mat file"
-    ).add_argument
-    add(
-        "problem", type=Path, help="holds y, B and C, real or complex, and optionally t and weights"
-    )
+    summary = "Find the pairs in an .npz or .mat file."
+    add = command("recover", summary, "an .npz or .mat file").add_argument
+    add("problem", type=Path, help="holds y, B and C, real or complex; may hold t and weights")
     add("--dense", choices=("h", "m", "both"), help="these are not sparse: every entry may count")
     add("--no-signs", action="store_true", help="the signs of w are unknown, and t is not used")
     add("--plot", type=Path, metavar="FILE", help="also draw y, w, x and the outliers")
 
-    add = command(
-        "solve",
-        "Solve the programs in an .npz or .mat file to the optimum.",
-        "an .npz or .mat file",
-    ).add_argument
+    summary = "Solve the programs in an .npz or .mat file to the optimum."
+    add = command("solve", summary, "an .npz or .mat file").add_argument
     add("problem", type=Path, help="holds y, B and C, and optionally t, P and lam")
     add("--lam", type=_positive, help="the price of slack, for noise and wrong signs")
     add("--tol", type=_positive, help="the relative duality gap to reach")
@@ -98,18 +83,14 @@ def _parser() -> argparse.ArgumentParser:
     engines = ("auto", "compiled", "tensor")
     add("--engine", choices=engines, default="auto", help="compiled suits dense problems on a CPU")
 
-    add = command(
-        "restore",
-        "Take a drifting gain off recordings, with a network from `train fit --config signals`.",
-        "a folder, or a file name if the input is a file",
-    ).add_argument
+    summary = "Take a drifting gain off recordings, by a network from `train fit --config signals`."
+    add = command("restore", summary, "a folder, or a file name for one input file").add_argument
     add("input", type=Path, help="a .npy, .npz, .mat or .wav file, or a folder of them")
     add("--weights", type=Path, required=True, help="the file that `train export` wrote")
     add("--save-gain", action="store_true", help="also write NAME.gain in the same format")
 
-    add = command(
-        "flatten", "Recover a piecewise-constant picture by a recipe of the paper.", "a picture"
-    ).add_argument
+    summary = "Recover a piecewise-constant picture by a recipe of the paper."
+    add = command("flatten", summary, "a picture").add_argument
     add("input", type=Path, help="a picture")
     add("--preset", choices=("dct", "bessel"), default="dct", help="the dictionary (default dct)")
     add("--certified", action="store_true", help="solve to the optimum; write the picture evened")
@@ -117,11 +98,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--side", type=int, help="shrink the longer side to this (default 115, or 128 for bessel)")
     add("--seed", type=int, default=0, help="chooses the dictionary's columns")
 
-    command(
-        "demo",
-        "Recover a sparse pair and correct a shaded picture.",
-        "the picture (default torchbh-demo.png)",
-    )
+    summary = "Recover a sparse pair and correct a shaded picture."
+    command("demo", summary, "the picture (default torchbh-demo.png)")
     summary = "Print the versions and the engine, and run each main job on a device and on the CPU."
     check = commands.add_parser("check", help=summary, description=summary, allow_abbrev=False)
     check.add_argument("--device", default="cpu", help="cpu (default), cuda, mps, ...")
@@ -140,9 +118,7 @@ def _picture_options(parser: argparse.ArgumentParser) -> None:
     known = parser.add_argument_group("what is known")
     add, add_dark = known.add_argument, known.add_mutually_exclusive_group().add_argument
     add_dark("--offset", type=_finite, help="the camera's dark level, in pixel values")
-    add_dark(
-        "--dark", metavar="FILE|fit", type=_dark, help="a dark frame, or `fit` to find the level"
-    )
+    add_dark("--dark", metavar="FILE|fit", type=_dark, help="a dark frame, or `fit` for its level")
     add("--mask", type=Path, help="a picture of the same size; where it is black is left out")
     add("--weights", type=Path, help="a weights file to use in place of the shipped one")
 

@@ -104,9 +104,8 @@ class ActiveSet:
     def _multipliers(self, z: Tensor, force: Tensor, share: Tensor) -> tuple[Tensor, ...]:
         """p, q, force(z) and g(z)."""
         (p, q, surplus), v = self._rows(z), self.space.Q(z) - self.centre
-        g = torch.where(
-            self.squared, 2 * self.weight * v, share * self.weight + self.at_zero * self.d * v
-        )
+        of_l1 = share * self.weight + self.at_zero * self.d * v
+        g = torch.where(self.squared, 2 * self.weight * v, of_l1)
         return p, q, force - self.spring * surplus, g
 
     def _at_rest(self, z: Tensor, force: Tensor, share: Tensor) -> tuple[Tensor, ...]:

@@ -2,9 +2,8 @@
 
 The compiled engine takes one problem from its start to its certificate in a core's cache, with no
 cost for each operation. It needs dense matrices in the host's memory, and the l1 or the l2 norm
-on both factors. The tensor engine moves a
-whole batch with each operation, on any device and for any map. Both return a float64 `Solution`
-with no gradients, under the same certificate.
+on both factors. The tensor engine moves a whole batch with each operation, on any device and for
+any map. Both return a float64 `Solution` with no gradients, under the same certificate.
 """
 
 from collections.abc import Callable
@@ -28,12 +27,8 @@ def leaves_the_device(name: str, batch: Batch) -> bool:
     if batch.y.is_cpu or host.is_needed(device):
         return not batch.y.is_cpu
     work = host.effort(batch.shape.numel(), batch.y.shape[-1], columns) if name == "auto" else 0
-    return (
-        name != "tensor"
-        and _suits(batch)
-        and host.is_better(device, work)
-        and bool(compiled.load("driver"))
-    )
+    wanted = name != "tensor" and _suits(batch) and host.is_better(device, work)
+    return wanted and compiled.load("driver") is not None
 
 
 def choose(name: str, batch: Batch) -> Engine:

@@ -16,9 +16,8 @@ def convert(frame: Frame, name: str) -> Frame:
     frame.lose(*frame.particular)
     frame = dataclasses.replace(frame, format=name, native=None, particular=[])
     holds = FORMATS[name].holds
-    frame.lose(
-        *(text for key, text in _METADATA.items() if getattr(frame, key) and key not in holds)
-    )
+    lost = [key for key in _METADATA if getattr(frame, key) and key not in holds]
+    frame.lose(*(_METADATA[key] for key in lost))
     if "exif" not in holds and frame.orientation != 1:
         frame.pixels, frame.orientation = upright(frame.pixels, frame.orientation), 1
         frame.notes.append("the pixels are turned upright, as this format holds no orientation")

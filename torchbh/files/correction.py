@@ -31,9 +31,8 @@ def divide(
         frame.notes.append(f"alpha still runs to {frame.white}, like the colours")
 
     pattern = light.dark if isinstance(light.dark, np.ndarray) else None
-    level = (
-        0.0 if subtract_dark else light.dark if pattern is None else pattern.mean((0, 1), working)
-    )
+    level = light.dark if pattern is None else pattern.mean((0, 1), working)
+    level = 0.0 if subtract_dark else level
     level = level if light.baseline is None else level - light.baseline
     plain = frame.model in ("grey", "rgb") and not frame.intercept
     may_sink = low < 0 or pattern is not None or light.dark or not plain or np.ndim(level)
@@ -60,9 +59,8 @@ def divide(
     colours = frame.pixels[..., : frame.colours]
     # What was saturated had no detail to lose, but a drawing's white is most of its light.
     total = colours.size * abs(float(colours[::8, ::8].mean())) if lost else 0
-    return result, max(
-        clipped / colours.size, lost / total if lost > _LOST_LIGHT * total > 0 else 0
-    )
+    of_light = lost / total if lost > _LOST_LIGHT * total > 0 else 0
+    return result, max(clipped / colours.size, of_light)
 
 
 def _ready_for_float(frame: Frame) -> Frame:
@@ -93,9 +91,8 @@ def _divide(
     if frame.premultiplied:
         opacity = _beside(frame.pixels[rows, :, frame.colours, None] / frame.white, values)
         dark, level = dark * opacity, level * opacity
-    slope, intercept = (
-        (-1, frame.white) if frame.model == "inverted" else (frame.slope, frame.intercept)
-    )
+    inverted = frame.model == "inverted"
+    slope, intercept = (-1, frame.white) if inverted else (frame.slope, frame.intercept)
     if (slope, intercept) != (1, 0):
         dark, level = (dark - intercept) / slope, (level - intercept) / slope
     return evened(values, field, dark, level)

@@ -2,14 +2,9 @@
 
 import io
 
-from torchbh.files.formats.tiff.directory import (
-    ORIENTATION,
-    SHORT,
-    Directory,
-    Layout,
-    Order,
-    Source,
-)
+from tifffile import DATATYPE
+
+from torchbh.files.formats.tiff.directory import ORIENTATION, Directory, Layout, Order, Source
 from torchbh.files.frame import Refusal
 
 
@@ -35,5 +30,5 @@ def orientation(block: bytes | None) -> int:
 
 def of_orientation(value: int) -> bytes:
     directory = Directory()
-    directory.set(ORIENTATION, SHORT, [value])
+    directory.set(ORIENTATION, DATATYPE.SHORT, [value])
     return spell(directory)

@@ -15,16 +15,10 @@ from typing import Any
 
 import numpy as np
 import tifffile
+from tifffile import DATATYPE
 
 from torchbh.files import exif, images
-from torchbh.files.formats.tiff.directory import (
-    ASCII,
-    DESCRIPTION,
-    ORIENTATION,
-    SHORT,
-    Directory,
-    Source,
-)
+from torchbh.files.formats.tiff.directory import DESCRIPTION, ORIENTATION, Directory, Source
 from torchbh.files.frame import Array, Frame
 from torchbh.plumbing.atomic import replacing
 
@@ -53,9 +47,9 @@ def write(path: Path, field: Array, dark: Array, about: dict[str, Any] | None = 
 def label(orientation: int) -> bytes:
     """The tags that mark the field of one page."""
     directory = Directory()
-    directory.set(DESCRIPTION, ASCII, b"torchbh_page_field=1\0")
+    directory.set(DESCRIPTION, DATATYPE.ASCII, b"torchbh_page_field=1\0")
     if orientation != 1:
-        directory.set(ORIENTATION, SHORT, [orientation])
+        directory.set(ORIENTATION, DATATYPE.SHORT, [orientation])
     return exif.spell(directory)
 
 
@@ -123,13 +117,8 @@ def mean_frame(path: Path, max_pixels: float, channels: int) -> Array:
         if unnamed and computed and frame.count - frame.asides == channels:
             frame.place = frame.place._replace(channel=number)
         elif unnamed and (computed or frame.count - frame.asides == channels):
-            levels.append(
-                [
-                    np.median(v)
-                    for row in np.array_split(frame.light(), 2)
-                    for v in np.array_split(row, 2, 1)
-                ]
-            )
+            halves = np.array_split(frame.light(), 2)
+            levels.append([np.median(v) for half in halves for v in np.array_split(half, 2, 1)])
         light = np.moveaxis(frame.light(), -1, 0).astype(np.float64)
         if any(total.shape != light.shape for total, _ in sums.values()):
             raise ValueError(f"{path} has pages of different sizes")

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Model = Literal["grey", "inverted", "rgb", "cmyk"]  # "inverted" is grey with zero for white
 LOST = "not copied: "
+INCH = 0.0254  # metres
 _SAMPLE_SIDE = 384
 
 # For each EXIF orientation, what shows the stored pixels upright: transpose, then flip these axes.
@@ -154,6 +155,10 @@ def upright(array: Array, orientation: int) -> Array:
 def as_stored(array: Array, orientation: int) -> Array:
     """The inverse of `upright`."""
     return upright(array, {6: 8, 8: 6}.get(orientation, orientation))
+
+
+def per_metre(dpi: tuple[float, float]) -> list[int]:
+    return [min(round(v / INCH), 2**31 - 1) for v in dpi]
 
 
 def check_size(height: int, width: int, channels: int, max_pixels: float) -> None:

@@ -19,10 +19,8 @@ def read(path: Path, max_pixels: float) -> tuple[bool, Iterator[Frame]]:
     """Whether the file is one, and its pages. Few pictures need reading twice to tell."""
     frames = images.read_frames(path, max_pixels)
     first = [next(frames)]
-    declared = (
-        first[0].format == "nifti" and first[0].native.header["intent_code"] in _NIFTI_INTENTS
-    )
-    found = declared or (_may_be(first[0]) and _is_one(path, max_pixels))
+    intent = first[0].native.header["intent_code"] if first[0].format == "nifti" else None
+    found = intent in _NIFTI_INTENTS or (_may_be(first[0]) and _is_one(path, max_pixels))
     return bool(found), itertools.chain((first.pop() for _ in range(1)), frames)
 
 
@@ -32,9 +30,8 @@ def _may_be(frame: Frame) -> bool:
         return False
     rows = frame.pixels[:: max(1, len(frame.pixels) // 64), :, : frame.colours]
     grey = (rows == rows[..., :1]).all() or frame.palette is not None
-    return bool(
-        grey and (rows == np.round(rows)).all() and (rows[:, 1:] == rows[:, :-1]).mean() > _FLAT
-    )
+    flat = (rows[:, 1:] == rows[:, :-1]).mean() > _FLAT
+    return bool(grey and flat and (rows == np.round(rows)).all())
 
 
 def _is_one(path: Path, max_pixels: float) -> bool:

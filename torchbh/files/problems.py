@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 import scipy.io
 import scipy.sparse
 import torch
@@ -15,21 +14,14 @@ from torch import Tensor
 
 from torchbh.files.workspace import Variable, mat_variables, npz_variables
 from torchbh.plumbing.atomic import replacing
+from torchbh.plumbing.devices import require_memory
 from torchbh.problem import inputs
 from torchbh.solution import Recovery, Solution, Status
 
 RESULT_VERSION = RECOVERY_VERSION = 1
 SUFFIXES = (".npz", ".mat")
-_ROLES = {
-    "y": "y",
-    "b": "B",
-    "c": "C",
-    "t": "t",
-    "p": "P",
-    "lam": "lam",
-    "lambda": "lam",
-    "weights": "weights",
-}
+_ROLES = {name.lower(): name for name in ("y", "B", "C", "t", "P", "lam", "weights")}
+_ROLES["lambda"] = "lam"
 _RESULTS = ("h", "m", "w", "x", "xi", "objective", "gap", "iterations", "converged", "status")
 
 
@@ -224,20 +216,15 @@ def _check_fits(chosen: dict[str, Variable]) -> None:
     newton = K if "P" in dense else min(K, 2 * L) * ("B" in dense)
     newton += min(N, 2 * L) * ("C" in dense)
     entries = 6 * sum(map(math.prod, dense.values())) + 40 * problems * (L + K + N) + 3 * newton**2
-    needed, available = 8 * entries, psutil.virtual_memory().available
-    if needed > available:
-        raise ValueError(
-            f"the problem needs about {needed / 1e9:.3g} GB of memory, and {available / 1e9:.3g} "
-            "GB are available; split the batch, or use sparse matrices"
-        )
+    remedy = "split the batch, or use sparse matrices"
+    require_memory(int(8 * entries), torch.device("cpu"), "the problem", remedy)
 
 
 def _converted(role: str, array: Any) -> Any:
     if array.dtype.kind not in "buifc":
         raise TypeError(f"{role} must hold numbers, got {array.dtype}")
-    wide, narrow = (
-        (np.complex128, np.complex64) if array.dtype.kind == "c" else (np.float64, np.float32)
-    )
+    narrow = np.complex64 if array.dtype.kind == "c" else np.float32
+    wide = np.promote_types(narrow, np.float64)
     if role in "BCP" and array.ndim < 2:
         raise ValueError(f"{role} must be a matrix, got shape {array.shape}")
     if scipy.sparse.issparse(array):

@@ -12,6 +12,8 @@ import scipy.io
 import scipy.sparse
 from numpy.lib import format as npy
 
+from torchbh.files.formats.npy import header
+
 _NUMERIC = ("double", "single", "logical", "int", "uint")
 _SAVE_AGAIN = "save it again with save('-v7', ...)"
 
@@ -32,12 +34,9 @@ def npz_variables(file: BinaryIO) -> Iterator[Variable]:
 
     for member in (name for name in archive.namelist() if name.endswith(".npy")):
         with archive.open(member) as stream:
-            old = npy.read_magic(stream) == (1, 0)
-            header = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
-        kind = "a pickled object, which could run code" if header[2].hasobject else "array"
-        yield Variable(
-            member.removesuffix(".npy"), kind, header[0], functools.partial(load, member)
-        )
+            shape, _, dtype = header(stream)
+        kind = "a pickled object, which could run code" if dtype.hasobject else "array"
+        yield Variable(member.removesuffix(".npy"), kind, shape, functools.partial(load, member))
 
 
 def mat_variables(file: BinaryIO) -> Iterator[Variable]:
@@ -101,9 +100,8 @@ def _in_hdf5(group: h5py.Group) -> Iterator[Variable]:
             shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
             yield Variable(name, "sparse", shape, functools.partial(_sparse, node, shape))
         elif isinstance(node, h5py.Group):
-            yield Variable(
-                name, _kind(kind, (1, 1)), (1, 1), functools.partial(list, _in_hdf5(node))
-            )
+            fields = functools.partial(list, _in_hdf5(node))
+            yield Variable(name, _kind(kind, (1, 1)), (1, 1), fields)
         elif node.attrs.get("MATLAB_empty"):
             yield Variable(name, "array", (0, 0), lambda: np.empty((0, 0)))
         else:

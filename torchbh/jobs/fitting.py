@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbh.files import images
+from torchbh.files import images, reduction
 from torchbh.files.frame import Array, Frame, Refusal
 from torchbh.jobs import ranks
 from torchbh.jobs.inputs import Form, Inputs
@@ -30,7 +30,7 @@ def fit(inputs: Inputs, sources: list[Path]) -> tuple[Array, Array]:
                     f"it is {Form.of(frame)}, but {first[0]} is {first[1]}; "
                     "pictures that share a field must be alike"
                 )
-            view = inputs.view(frame)
+            view = view_of(frame, inputs)
         sketches.add(source, frame, view)
         surveys.setdefault(frame.place.channel, Survey(inputs.layer)).add(view)
     if first is None:
@@ -51,6 +51,10 @@ def fit(inputs: Inputs, sources: list[Path]) -> tuple[Array, Array]:
             found = survey.fit(form.height, form.width, fits_dark=inputs.fits_dark)
         field[part], dark[part] = found[0].cpu().numpy(), dark[part] + found[1].cpu().numpy()
     return field, dark
+
+
+def view_of(frame: Frame, inputs: Inputs) -> View:
+    return reduction.view(frame, inputs.mask(), inputs.dark_of(frame), per_channel=True)
 
 
 class Sketches:

@@ -6,11 +6,12 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
+import torchbh  # whose layers load torch only when they are first named
 from torchbh.files import fields, images, labels
 from torchbh.files.formats import nifti
 from torchbh.files.frame import Array, Frame, Refusal, upright
@@ -18,12 +19,6 @@ from torchbh.jobs import ranks
 from torchbh.jobs.groups import Groups
 from torchbh.jobs.options import Options
 from torchbh.plumbing.errors import describe
-
-if TYPE_CHECKING:
-    from torchbh.vision.field import View
-    from torchbh.vision.image import ShadingCorrection
-    from torchbh.vision.page import PageCorrection
-    from torchbh.vision.volume import VolumeCorrection
 
 
 class SetupError(ValueError):
@@ -54,10 +49,10 @@ class Inputs:
             self.dark = fields.mean_frame(options.dark, self.max_pixels, self.channels)
             if not np.isfinite(self.dark).all():
                 raise ValueError(f"the dark frame {options.dark} holds NaN or infinity")
-        self._mask_header: Any
-        self.masks, self._mask_header = (
-            self._read_masks(options.mask) if options.mask else ([], None)
-        )
+        self.masks: list[Array] = []  # upright
+        self._mask_header: Any = None  # if it is NIfTI
+        if options.mask:
+            self._read_masks(options.mask)
         self.unreadable: dict[Path, str] = {}
 
     @functools.cached_property
@@ -91,26 +86,20 @@ class Inputs:
         return np.split(planes, len(self.groups))[self.group]
 
     @functools.cached_property
-    def layer(self) -> "ShadingCorrection":
-        from torchbh.vision.image import ShadingCorrection
-
+    def layer(self) -> "torchbh.ShadingCorrection":
         names = ("per_channel", "white", "only_brighten", "max_gain", "exposure")
         given = {name: getattr(self.options, name) or None for name in names}
-        return self._loaded(functools.partial(ShadingCorrection.pretrained, **given))
+        return self._loaded(functools.partial(torchbh.ShadingCorrection.pretrained, **given))
 
     @functools.cached_property
-    def volume_layer(self) -> "VolumeCorrection":
-        from torchbh.vision.volume import VolumeCorrection
-
-        return self._loaded(VolumeCorrection.pretrained)
+    def volume_layer(self) -> "torchbh.VolumeCorrection":
+        return self._loaded(torchbh.VolumeCorrection.pretrained)
 
     @functools.cached_property
-    def page_layer(self) -> "PageCorrection":
-        from torchbh.vision.page import PageCorrection
-
+    def page_layer(self) -> "torchbh.PageCorrection":
         # Beside `--white` it only looks on, and `--weights` are not its own.
         own = self.options.page
-        return self._loaded(lambda path: PageCorrection.pretrained(path if own else None))
+        return self._loaded(lambda path: torchbh.PageCorrection.pretrained(path if own else None))
 
     def _loaded(self, load: Callable[[Path | None], Any]) -> Any:
         from torchbh.plumbing.devices import named_device
@@ -130,41 +119,30 @@ class Inputs:
         return self.masks[min(z, len(self.masks) - 1)]
 
     def placed_on(self, frame: Frame) -> "Inputs":
-        """With a NIfTI mask laid out as the volume of this page is."""
-        if self._mask_header is None or frame.format != "nifti":
+        """With a NIfTI mask laid out as the volume of this frame is."""
+        path, header = self.options.mask, self._mask_header
+        if path is None or header is None or frame.format != "nifti":
             return self
-        unplaced = np.array_equal(self._mask_header.get_best_affine(), np.eye(4))
-        if unplaced and not np.array_equal(frame.native.header.get_best_affine(), np.eye(4)):
-            assert self.options.mask is not None
-            self.options.tell(
-                self.options.mask, "its affine is the identity, so it is placed by index"
-            )
+        if not nifti.is_placed(header) and nifti.is_placed(frame.native.header):
+            self.options.tell(path, "its affine is the identity, so it is placed by index")
             return self
         own = copy.copy(self)
-        own.masks = list(
-            nifti.laid_out_as(frame.native.header, np.array(self.masks), self._mask_header)
-        )
+        own.masks = list(nifti.laid_out_as(frame.native.header, np.array(self.masks), header))
         return own
-
-    def view(self, frame: Frame) -> "View":
-        from torchbh.files import reduction
-
-        return reduction.view(frame, self.mask(), self.dark_of(frame), per_channel=True)
 
     def dark_of(self, frame: Frame) -> Array | float:
         """A dark frame is (H, W, channels)."""
         if not isinstance(self.dark, np.ndarray):
             return self.dark
-        return np.moveaxis(
-            channels_for(frame, self.dark, f"the dark frame {self.options.dark}"), 0, -1
-        )
+        planes = channels_for(frame, self.dark, f"the dark frame {self.options.dark}")
+        return np.moveaxis(planes, 0, -1)
 
     def dark_suits(self, planes: Array) -> bool:
         """Whether the dark level can be taken from (C, H, W)."""
         return np.shape(self.dark) in ((), planes.shape, (1, *planes.shape[1:]))
 
     def frames(self, sources: Iterable[Path]) -> Iterator[tuple[Path, Frame]]:
-        """Each page that is to be corrected. Files that fail are kept in `unreadable`."""
+        """Each frame that is to be corrected. Files that fail are kept in `unreadable`."""
         hidden = self.options.quiet or not ranks.leads()
         for source in tqdm(sources, "reading", unit="file", disable=hidden or None, delay=1):
             try:
@@ -178,20 +156,18 @@ class Inputs:
             with images.naming(source):
                 check(frame)
 
-    def _read_masks(self, path: Path) -> tuple[list[Array], Any]:
-        """And their header, if it is NIfTI's."""
+    def _read_masks(self, path: Path) -> None:
         frames = list(images.pictures(path, self.max_pixels))
-        masks = [upright(frame.grey() > 0, frame.orientation) for frame in frames]
-        if not any(mask.any() for mask in masks):
+        self.masks = [upright(frame.grey() > 0, frame.orientation) for frame in frames]
+        if not any(mask.any() for mask in self.masks):
             raise ValueError(f"the mask {path} is all black, which leaves out every pixel")
-        return masks, frames[0].native.header if frames[0].format == "nifti" else None
+        self._mask_header = frames[0].native.header if frames[0].format == "nifti" else None
 
 
 def channels_for(frame: Frame, planes: Array, name: str) -> Array:
-    """The page's part of (C, H, W). A single channel serves all."""
+    """The frame's part of (C, H, W). A single channel serves all."""
     form, found = Form.of(frame), Form(*planes.shape)
     if found not in (form, form._replace(channels=1)):
         raise Refusal(f"it is {form}, but {name} is {found}")
-    return (
-        planes if len(planes) == 1 else planes[frame.place.channel * frame.lights :][: frame.lights]
-    )
+    first = frame.place.channel * frame.lights
+    return planes if len(planes) == 1 else planes[first : first + frame.lights]

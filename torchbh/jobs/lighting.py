@@ -55,9 +55,8 @@ class Lighting:
                 video = named and named[1], frame.place.channel, frame.place.position
                 opens = video not in self._videos
                 steady = self._videos.setdefault(video, Steady(layer))
-            light = estimation.estimate(
-                steady or layer, frame, inputs.mask(), inputs.dark_of(frame)
-            )
+            dark = inputs.dark_of(frame)
+            light = estimation.estimate(steady or layer, frame, inputs.mask(), dark)
             if options.page:
                 return estimation.limited(light, options.max_gain)
             for advised in advice.notes(inputs, frame, light) if opens else ():
@@ -69,15 +68,14 @@ class Lighting:
     def _mosaics(self, note: Note) -> Lamp:
         """Frames of one size share the grid of the first."""
         inputs, given = self.inputs, self.inputs.options.tiles
+        pitch = None if given == "auto" else given
         grids: dict[tuple[int, ...], Grid] = {}
 
         def lamp(frame: Frame, _: int) -> Light:
             size, dark = frame.pixels.shape[:2], inputs.dark_of(frame)
             if size not in grids:
-                grids[size] = grid = mosaics.grid_of(
-                    frame, dark, None if given == "auto" else given
-                )
-                if given == "auto":
+                grids[size] = grid = mosaics.grid_of(frame, dark, pitch)
+                if pitch is None:
                     (down, across), top, left = grid.pitch, grid.down[0], grid.across[0]
                     note(f"its tiles are {down:.5g}x{across:.5g}, from row {top} and column {left}")
             return mosaics.estimate(inputs.layer, frame, inputs.mask(), dark, grids[size])
@@ -98,13 +96,8 @@ class Lighting:
             if sizes.setdefault(key, frame.pixels.shape) != frame.pixels.shape:
                 raise Refusal("its slices differ in size, so they are no volume")
             apart = frame.model == "grey" or options.per_channel
-            lit, coverage, unit = reduction.view(
-                frame,
-                inputs.mask(z),
-                inputs.dark_of(frame),
-                per_channel=apart,
-                side=layer.layer.side,
-            )
+            mask, dark, side = inputs.mask(z), inputs.dark_of(frame), layer.layer.side
+            lit, coverage, unit = reduction.view(frame, mask, dark, per_channel=apart, side=side)
             sums[key][z] = torch.stack([lit * unit.float(), coverage]) + sums[key].get(z, 0)
 
         grids = {}

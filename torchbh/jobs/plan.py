@@ -44,11 +44,10 @@ def plan(options: Options) -> tuple[list[Job], int]:
         found, others = find(options)
         names, pairs = dict(found), [(source, output / name) for source, name in found]
 
-    jobs = [
-        job._replace(name=names[job.source]) for job in _jobs(list(dict.fromkeys(pairs)), options)
-    ]
+    jobs = _jobs(list(dict.fromkeys(pairs)), names, options)
     volumes = any(images.named_format(job.source) == "nifti" for job in jobs)
-    copies = [pair for pair in _companions(jobs) if not _excluded(Path(pair[0].name), options)] + [
+    copies = [pair for pair in _companions(jobs) if not _excluded(Path(pair[0].name), options)]
+    copies += [
         (source, output / name)
         for source, name in others.items()
         if instruments.describes_a_set(name.name, volumes=volumes) or _is_aside(name, options)
@@ -121,14 +120,9 @@ def _looks_like_picture(path: Path) -> bool:
         return False
 
 
-def _jobs(pairs: list[tuple[Path, Path]], options: Options) -> list[Job]:
+def _jobs(pairs: list[tuple[Path, Path]], names: dict[Path, Path], options: Options) -> list[Job]:
     taken = {_folded(image) for _, image in pairs}
-    pairs = [(source, _writable(source, image, taken)) for source, image in pairs]
-    if options.as_float:
-        pairs = [
-            (source, image if images.named_format(image) in _FLOATING else beside(image, ".tif"))
-            for source, image in pairs
-        ]
+    pairs = [(source, _writable(source, image, taken, options)) for source, image in pairs]
     stems = [_folded(beside(image, ".x")) for _, image in pairs]
     counts, jobs = collections.Counter(stems), []
     for (source, image), stem in zip(pairs, stems, strict=True):
@@ -137,22 +131,21 @@ def _jobs(pairs: list[tuple[Path, Path]], options: Options) -> list[Job]:
         outputs = {"image": image}
         if options.save_field:
             volume = images.named_format(source) == images.named_format(image) == "nifti"
-            outputs["field"] = beside(
-                image, f"{kept}.field{images.suffix(image) if volume else '.tif'}"
-            )
+            ending = images.suffix(image) if volume else ".tif"
+            outputs["field"] = beside(image, f"{kept}.field{ending}")
         if options.side_by_side:
             outputs["comparison"] = beside(image, f"{kept}.compare.png")
-        jobs.append(Job(source, outputs))
+        jobs.append(Job(source, outputs, names[source]))
     return jobs
 
 
-def _writable(source: Path, image: Path, taken: set[str]) -> Path:
+def _writable(source: Path, image: Path, taken: set[str], options: Options) -> Path:
     """A phone often leaves a.jpg beside a.heic, whose result is then a.heic.jpg."""
-    if (kind := images.named_format(image)) is None or images.is_written(kind):
-        return image
-    ending = heif.result_suffix(source)
-    twins = {_folded(image.with_suffix(v)) for v in (ending, ending.upper())}
-    return Path(f"{image}{ending}") if twins & taken else image.with_suffix(ending)
+    if (kind := images.named_format(image)) and not images.is_written(kind):
+        ending = heif.result_suffix(source)
+        twins = {_folded(image.with_suffix(v)) for v in (ending, ending.upper())}
+        image = Path(f"{image}{ending}") if twins & taken else image.with_suffix(ending)
+    return beside(image, ".tif") if options.as_float and kind not in _FLOATING else image
 
 
 def _companions(jobs: list[Job]) -> Iterator[tuple[Path, Path]]:

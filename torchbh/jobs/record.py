@@ -28,11 +28,8 @@ class Record:
         self.folder, self.flags = options.output, _shaping(options)
         self.kept = not options.names_one_file
         self.writes = self.kept and ranks.leads()
-        self.before = {
-            job.outputs["image"]: _identity(job.outputs["image"])
-            for job in jobs
-            if "image" in job.outputs
-        }
+        planned = [job.outputs["image"] for job in jobs if "image" in job.outputs]
+        self.before = {path: _identity(path) for path in planned}
         self.runs = self._read(options.overwrite) if self.kept else []
         present = {path for path, identity in self.before.items() if identity}
         mine = {self._name(v) for v in self.before if v not in present or options.overwrite}

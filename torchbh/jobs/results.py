@@ -20,6 +20,7 @@ from torchbh.jobs.options import Options
 from torchbh.jobs.plan import Job
 
 NOTICEABLE_CLIPPING = 0.002
+_CLIPPED = "{:.1%} of the values, or of the light, were clipped; --float keeps them"
 _COPIED = "a page in black and white has no shades to correct, and is copied"
 _OWN_FIELDS = (
     "each page got a field of its own, which changes how they compare; "
@@ -58,9 +59,7 @@ def write(job: Job, read: Iterator[Frame], lighting: Lighting, table: Table | No
         fields.write(outputs["field"], *shared)
 
     if clipped > NOTICEABLE_CLIPPING and not (options.white or options.page):
-        notes.append(
-            f"{clipped:.1%} of the values, or of the light, were clipped; --float keeps them"
-        )
+        notes.append(_CLIPPED.format(clipped))
     if corrected > 1 and lighting.by_frame(source) and not options.video:
         notes.append(_OWN_FIELDS)
     return [*notes, *(_on_its_name(source, outputs["image"]) if "image" in outputs else ())]

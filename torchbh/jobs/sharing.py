@@ -127,9 +127,8 @@ def _shared(inputs: Inputs, group: str, jobs: list[plan.Job]) -> _Given:
     if not reuse and not waits:
         field, dark = fitting.fit(inputs, sources)
         if kept is not None and leads:
-            fields.write(
-                kept, field, dark, {"files": [_digest(job.name.as_posix()) for job in jobs]}
-            )
+            names = [_digest(job.name.as_posix()) for job in jobs]
+            fields.write(kept, field, dark, {"files": names})
             if begun and options.resume:
                 options.tell(kept, "it was missing, so earlier results may have another field")
     ranks.meet(f"fitted {group}")
@@ -162,16 +161,13 @@ def _kept(folder: Path, group: str, begun: bool) -> Path:
 def _check_newcomers(lighting: _Given, jobs: list[plan.Job], fitted: set[str]) -> None:
     """Files that the kept field was not fitted to must have its light."""
     inputs, sketches = lighting.inputs, fitting.Sketches()
-    new = {
-        job.source
-        for job in jobs
-        if _digest(job.name.as_posix()) not in fitted and not job.outputs["image"].exists()
-    }
+    undone = [job for job in jobs if not job.outputs["image"].exists()]
+    new = {job.source for job in undone if _digest(job.name.as_posix()) not in fitted}
     for source, frame in inputs.frames([job.source for job in jobs]):
         with images.naming(source):
             lighting.check(frame)
             if new:
-                sketches.add(source, frame, inputs.view(frame))
+                sketches.add(source, frame, fitting.view_of(frame, inputs))
     if (stranger := sketches.stranger(new)) is not None:
         raise ValueError(
             f"{stranger} seems lit otherwise than the results in {inputs.options.output}; "

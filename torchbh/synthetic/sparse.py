@@ -78,9 +78,8 @@ def calibration_problems(
     """
     checks.choice("signs", signs, ("known", "unknown"))
     draw, (sensors, N) = Draws(count, seed, atoms), atoms.shape
-    m = torch.stack(
-        [draw.sparse(N, sparsity) for _ in range(checks.count("snapshots", snapshots))], 1
-    )
+    snapshots = checks.count("snapshots", snapshots)
+    m = torch.stack([draw.sparse(N, sparsity) for _ in range(snapshots)], 1)
     turns, sizes = draw.normal(sensors), draw.normal(sensors, real=True)
     h = (spread * sizes).exp() * (turns.sgn() if signs == "unknown" else torch.ones_like(turns))
     y = (h[:, None] * (m @ atoms.T)).flatten(1) * (1 + noise * draw.normal(snapshots * sensors))

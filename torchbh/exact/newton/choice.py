@@ -52,12 +52,11 @@ class Algebra:
 
     def solve(self, side: Side, weight: Tensor, d: Tensor, rhs: Tensor) -> Tensor:
         """`H^-1 rhs` for one side, a few problems at a time."""
-        return torch.cat(
-            [
-                self.factorise([side.select(rows)], [[weight[rows]]], [d[rows]]).solve(rhs[rows])
-                for rows in self.chunks([side], len(rhs))
-            ]
+        parts = (
+            self.factorise([side.select(rows)], [[weight[rows]]], [d[rows]]).solve(rhs[rows])
+            for rows in self.chunks([side], len(rhs))
         )
+        return torch.cat(list(parts))
 
     def chunks(self, sides: Sequence[Side], count: int) -> list[slice]:
         """Groups of problems whose factors fit in memory together."""
@@ -83,9 +82,8 @@ class Algebra:
         if not core:
             core, factor = [0], Cholesky(matrix.block(0, 0))
         elif (blocks := _blocks(sides, core)) is not None:
-            factor = _BlockFactor(
-                blocks, matrix.W[core[0]][core[0]], matrix.d[core[0]], matrix.damping
-            )
+            (i,) = core
+            factor = _BlockFactor(blocks, matrix.W[i][i], matrix.d[i], matrix.damping)
         else:
             structure, on_diagonal = self._core(sides, core)
             factor = structure.factorise(matrix.values(core, on_diagonal))

@@ -81,9 +81,8 @@ def plan(rows: Indices, columns: Indices, size: int, *, batched: bool) -> Plan:
     tree = Tree(parent, offset, side, depth, first, *boundaries)
     below, places = np.flatnonzero(rows >= columns), np.full(len(rows), place_count)
     home = front[columns[below]]
-    places[below] = (
-        offset[home] + row_in(home, rows[below]) * stride[home] + position[columns[below]]
-    )
+    row = offset[home] + row_in(home, rows[below]) * stride[home]
+    places[below] = row + position[columns[below]]
     short = np.repeat(np.arange(len(parent)), depth - pivots)
     padding = offset[short] + (pivots[short] + _runs(depth - pivots)) * (stride[short] + 1)
     return Plan(tree, batches, slots[rank], places, padding, slot_count, place_count + 1)
@@ -100,9 +99,8 @@ def _fronts(lower: scipy.sparse.coo_array) -> tuple[Indices, Indices, Indices]:
     In the elimination tree, small subtrees become leaves, and unbranched chains separators.
     """
     above, count = _elimination_tree(lower)
-    branches = np.bincount(
-        above[(count > LEAF) & (above != np.arange(len(above)))], minlength=len(above)
-    )
+    is_branch = (count > LEAF) & (above != np.arange(len(above)))
+    branches = np.bincount(above[is_branch], minlength=len(above))
     joins = (count[above] <= LEAF) | ((count > LEAF) & (branches[above] == 1))
     top = np.where(joins, above, np.arange(len(above)))
     while (top != top[top]).any():

@@ -85,9 +85,8 @@ class Multifrontal(Factor):
 
 
 def _batch(tree: dissection.Tree, fronts: dissection.Indices, device: torch.device) -> Bundle:
-    side, s, offset, first = (
-        int(v[fronts[0]]) for v in (tree.side, tree.depth, tree.offset, tree.first)
-    )
+    side, s = int(tree.side[fronts[0]]), int(tree.depth[fronts[0]])
+    offset, first = int(tree.offset[fronts[0]]), int(tree.first[fronts[0]])
     index, above = np.arange(side - s), tree.parent[fronts, None]
     real = index < tree.width[fronts, None]
     index = (tree.start[fronts, None] + index) * real

@@ -10,9 +10,8 @@ import numpy as np
 from PIL import BmpImagePlugin, Image
 
 from torchbh.files import pillow
-from torchbh.files.frame import Frame, Refusal, check_size
+from torchbh.files.frame import INCH, Frame, Refusal, check_size, per_metre
 
-_INCH = 0.0254
 _PLAIN_MASKS = struct.pack("<3I", 0xFF0000, 0xFF00, 0xFF)
 
 
@@ -25,16 +24,15 @@ def read(file: BinaryIO, max_pixels: float) -> Iterator[Frame]:
     if compression in (4, 5):
         raise Refusal("a BMP that wraps a JPEG or a PNG is not supported; save it as one")
     if compression in (3, 6) and bits in (16, 32):
-        masks = struct.unpack_from("<4I", header, 54)[
-            : 4 if length >= 56 or compression == 6 else 3
-        ]
+        has_alpha = length >= 56 or compression == 6
+        masks = struct.unpack_from("<4I", header, 54)[: 3 + has_alpha]
         file.seek(start)
         frame = _by_masks(file, width, height, bits, masks)
         frame.pixels = frame.pixels if header[25] > 127 else frame.pixels[::-1]  # a negative height
     else:
         frame = pillow.to_frame(_by_pillow(file, bits, length))
     density = struct.unpack_from("<ii", header, 38) if length >= 40 else (0, 0)
-    frame.dpi = (density[0] * _INCH, density[1] * _INCH) if min(density) > 0 else None
+    frame.dpi = (density[0] * INCH, density[1] * INCH) if min(density) > 0 else None
     frame.passive, frame.native = bits == 1, bits
 
     if compression in (1, 2):
@@ -76,9 +74,8 @@ def _by_masks(file: BinaryIO, width: int, height: int, bits: int, masks: tuple[i
     words = np.frombuffer(data, f"<u{bits // 8}").reshape(height, -1)[:, :width]
     alpha = len(masks) > 3 and bool((words & masks[3]).any())
     channels = [(words & mask) * (255 / max(mask, 1)) for mask in masks[: 3 + alpha]]
-    frame = Frame(
-        np.dstack(channels).round().astype(np.uint8), "rgb", extras=int(alpha), alpha=alpha
-    )
+    pixels = np.dstack(channels).round().astype(np.uint8)
+    frame = Frame(pixels, "rgb", extras=int(alpha), alpha=alpha)
     frame.lose(*["the bits beyond 8 in each channel"] * (max(map(int.bit_count, masks)) > 8))
     return frame
 
@@ -94,7 +91,7 @@ def write(file: BinaryIO, frame: Frame) -> None:
     file.seek(28)
     bits = int.from_bytes(file.read(2), "little")
     file.seek(38)
-    file.write(struct.pack("<ii", *(min(round(v / _INCH), 2**31 - 1) for v in frame.dpi or (0, 0))))
+    file.write(struct.pack("<ii", *per_metre(frame.dpi or (0, 0))))
     if frame.native not in (None, bits):
         frame.notes.append(f"the bit depth goes from {frame.native} to {bits}")
     if frame.native and frame.icc:

@@ -140,9 +140,8 @@ def _scan_is_short(segments: list[Segment], header: Segment, pixels: Array) -> b
     filler = bytes(range(0x51, 0xB1))
 
     def padded(scan: bytes | memoryview) -> bytes:
-        return (
-            re.sub(rb"(?=\xff[\xd0-\xd7])", lambda _: filler, bytes(scan).rstrip(b"\xff")) + filler
-        )
+        coded = bytes(scan).rstrip(b"\xff")
+        return re.sub(rb"(?=\xff[\xd0-\xd7])", lambda _: filler, coded) + filler
 
     longer = [s._replace(scan=padded(s.scan)) if s.scan else s for s in segments]
     return not np.array_equal(_decode(longer, pixels.shape[-1]), pixels)
@@ -200,19 +199,16 @@ def _encode(frame: Frame, native: Native) -> bytes:
         return bytes(imagecodecs.jpeg8_encode(pixels, lossless=True, bitspersample=bits))
     common = native.subsampling in ("444", "422", "420")
     if frame.model == "cmyk" or (progressive and common and bits == 8):
-        subsampling = ":".join(native.subsampling if common else "444")
+        sampling = ":".join(native.subsampling if common else "444")
         encoded, image = io.BytesIO(), pillow.to_image(frame)
         image = image.convert("RGB") if image.mode == "P" else image
-        image.save(
-            encoded, "JPEG", quality=quality, subsampling=subsampling, progressive=progressive
-        )
+        image.save(encoded, "JPEG", quality=quality, subsampling=sampling, progressive=progressive)
         return encoded.getvalue()
     if progressive:
         frame.lose("the progressive order")
-    sampling = native.subsampling if frame.model == "rgb" else None
-    return bytes(
-        imagecodecs.jpeg8_encode(pixels, quality, subsampling=sampling, bitspersample=bits)
-    )
+    chroma = native.subsampling if frame.model == "rgb" else None
+    coded = imagecodecs.jpeg8_encode(pixels, quality, subsampling=chroma, bitspersample=bits)
+    return bytes(coded)
 
 
 def _moved_index(segment: Segment, size: int, shift: int) -> Segment:

@@ -79,6 +79,10 @@ def writer(file: BinaryIO, name: str) -> Iterator[Callable[[Frame], None]]:
         yield append
 
 
+def is_placed(header: Any) -> bool:
+    return not np.array_equal(header.get_best_affine(), np.eye(4))
+
+
 def laid_out_as(target: Any, volume: Array, header: Any) -> Array:
     """Slices (k, j, i) with their axes turned and flipped to those of the `target` header."""
     moved = np.linalg.pinv(header.get_best_affine()) @ target.get_best_affine()

@@ -5,7 +5,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
@@ -17,14 +17,14 @@ def may_be_picture(path: Path) -> bool:
     """A damaged file may be one, so that it is reported."""
     try:
         with path.open("rb") as file:
-            shape, _, dtype = _header(file)
+            shape, _, dtype = header(file)
     except Exception:  # the header's parser has many ways to fail
         return True
     return dtype.kind in "buif" and len(shape) >= 2 and min(_axes(shape)[1][:2]) >= 8
 
 
 def read(file: BinaryIO, max_pixels: float) -> Iterator[Frame]:
-    shape, fortran, dtype = _header(file)
+    shape, fortran, dtype = header(file)
     if dtype.kind not in "buif" or dtype.itemsize > 8 or len(shape) < 2 or 0 in shape:
         raise Refusal(f"an array of {dtype} with shape {shape} is not a picture")
     stack, (height, width, channels) = _axes(shape)
@@ -69,7 +69,9 @@ def writer(file: BinaryIO, name: str) -> Iterator[Callable[[Frame], None]]:
         count, form = count + 1, (pixels.shape, pixels.dtype)
         # The header is padded, so that it keeps its length while the stack grows.
         file.seek(0)
-        _write_header(file, shape or (count,) * (count > 1) + pixels.shape, pixels.dtype)
+        shape = shape or (count,) * (count > 1) + pixels.shape
+        described = {"descr": pixels.dtype.str, "fortran_order": False, "shape": shape}
+        npy.write_array_header_1_0(file, described)
         file.seek(0, 2)
         file.write(pixels.tobytes())
 
@@ -82,10 +84,7 @@ def _axes(shape: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]]:
     return full[:-3], full[-3:]
 
 
-def _header(file: BinaryIO) -> tuple[Any, ...]:
+def header(file: IO[bytes]) -> tuple[Any, ...]:
+    """The shape, whether it is in Fortran's order, and the dtype."""
     first = npy.read_magic(file) == (1, 0)
     return (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
-
-
-def _write_header(file: BinaryIO, shape: tuple[int, ...], dtype: np.dtype) -> None:
-    npy.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})

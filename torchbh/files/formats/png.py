@@ -11,14 +11,13 @@ import numpy as np
 from PIL import PngImagePlugin
 
 from torchbh.files import exif, palette, pillow
-from torchbh.files.frame import Array, Frame, Refusal, check_size
+from torchbh.files.frame import INCH, Array, Frame, Refusal, check_size, per_metre
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _CODED = (b"IHDR", b"PLTE", b"IDAT", b"IEND")
 _REMADE = (*_CODED, b"tRNS", b"bKGD", b"sBIT", b"hIST", b"iDOT")  # these depend on the coding
 _TEXTS = (b"tEXt", b"zTXt", b"iTXt")
 _XMP = b"XML:com.adobe.xmp\0"
-_INCH = 0.0254
 _MOST_INFLATED = 2**28
 _COLOUR, _PALETTE, _ALPHA = 2, 3, 4  # colour types
 
@@ -115,7 +114,7 @@ def _understand(name: bytes, body: bytes, frame: Frame) -> bool:
             frame.xmp = _inflate(text) if body[len(_XMP)] else text
         elif name == b"pHYs" and body[8] == 1:
             across, down = struct.unpack_from(">II", body)
-            frame.dpi = across * _INCH, down * _INCH
+            frame.dpi = across * INCH, down * INCH
         else:
             return False
     except (IndexError, ValueError, zlib.error):
@@ -214,10 +213,7 @@ def _spell_metadata(frame: Frame) -> Iterator[Chunk]:
     if frame.icc:
         yield b"iCCP", b"ICC Profile\0\0" + zlib.compress(frame.icc)
     if frame.dpi:
-        yield (
-            b"pHYs",
-            struct.pack(">IIB", *(min(round(v / _INCH), 2**31 - 1) for v in frame.dpi), 1),
-        )
+        yield b"pHYs", struct.pack(">IIB", *per_metre(frame.dpi), 1)
     if frame.exif:
         yield b"eXIf", frame.exif
     if frame.xmp:

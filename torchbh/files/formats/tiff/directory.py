@@ -6,12 +6,11 @@ import struct
 from typing import Any, BinaryIO, Literal, NamedTuple
 
 import numpy as np
+from tifffile import DATATYPE
 
 from torchbh.files.frame import Array, Refusal
 
 Order = Literal["<", ">"]
-BYTE, ASCII, SHORT, LONG, RATIONAL, UNDEFINED = 1, 2, 3, 4, 5, 7
-DOUBLE, IFD, LONG8, IFD8 = 12, 13, 16, 18
 _DTYPES = {1: "u1", 2: "u1", 3: "u2", 4: "u4", 5: "2u4", 6: "i1", 7: "u1", 8: "i2", 9: "i4"}
 _DTYPES |= {10: "2i4", 11: "f4", 12: "f8", 13: "u4", 16: "u8", 17: "i8", 18: "u8"}
 
@@ -96,7 +95,7 @@ class Directory:
                 packed = child.pack(layout, start + len(data))
                 data += packed.data
                 tables.append(packed.table)
-            tags.append(tag(code, IFD8 if layout.big else LONG, tables))
+            tags.append(tag(code, DATATYPE.IFD8 if layout.big else DATATYPE.LONG, tables))
 
         table = struct.pack(layout.order + ("Q" if layout.big else "H"), len(tags))
         for code, kind, values in sorted(tags, key=lambda tag: tag.code):
@@ -160,7 +159,7 @@ class Source:
             try:
                 new = self._tag(code, table[start + 2 : start + entry], room)
                 room -= new.values.nbytes
-                if code in _CHILDREN or new.kind in (IFD, IFD8):
+                if code in _CHILDREN or new.kind in (DATATYPE.IFD, DATATYPE.IFD8):
                     children = [self.directory(int(v), depth + 1) for v in new.values.flat if v]
                     found.children |= {code: children} if children else {}
                     found.unreadable += [code for child in children for code in child.unreadable]

@@ -59,9 +59,8 @@ def begin(file: BinaryIO, order: str, blocks: Blocks) -> Callable[[dict[int, int
 
     def finish(moved: dict[int, int]) -> None:
         rows = [(*row[:4], moved[row[4]]) for row in blocks.rows.tolist() if row[4] in moved]
-        index = (
-            struct.pack(f"{order}II", _INDEX, len(rows)) + np.array(rows, f"{order}u4").tobytes()
-        )
+        index = struct.pack(f"{order}II", _INDEX, len(rows))
+        index += np.array(rows, f"{order}u4").tobytes()
         values = []
         for block in (index, *blocks.others):
             values.append(file.seek(0, 2) if block else 0)
@@ -80,12 +79,8 @@ def fit(directory: Directory, old: Directory) -> int:
     """
 
     def padding() -> int:
-        return (
-            old.number(273, 0)
-            - old.offset
-            - 6
-            - 12 * (len(directory.tags) + len(directory.children))
-        )
+        table = 6 + 12 * (len(directory.tags) + len(directory.children))
+        return old.number(273, 0) - old.offset - table
 
     if padding() < 0 and directory.number(277) == 1:
         directory.drop(277)

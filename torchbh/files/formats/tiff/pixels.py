@@ -9,17 +9,9 @@ import imagecodecs
 import numpy as np
 import tifffile
 from PIL import TiffImagePlugin
-from tifffile import COMPRESSION
+from tifffile import COMPRESSION, DATATYPE
 
-from torchbh.files.formats.tiff.directory import (
-    LONG,
-    LONG8,
-    SHORT,
-    Directory,
-    Layout,
-    Order,
-    Source,
-)
+from torchbh.files.formats.tiff.directory import Directory, Layout, Order, Source
 from torchbh.files.frame import Array, Refusal
 
 WIDTH, HEIGHT, BITS, COMPRESSED, PHOTOMETRIC, SAMPLES = 256, 257, 258, 259, 262, 277
@@ -29,8 +21,9 @@ _STALE = (266, 292, 293, _PREDICTOR, 347, *range(512, 522), 529, 530, 531, 50674
 CODING = {WIDTH, HEIGHT, BITS, COMPRESSED, PHOTOMETRIC, SAMPLES, _ROWS, _PLANAR, _FORMAT, *_STALE}
 CODING |= {254, 255, 273, 279, 320, _TILE_WIDTH, _TILE_HEIGHT, 324, 325, 338, 532}
 _FAX = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4)
-_KEPT = {COMPRESSION[name] for name in ("NONE", "LZW", "DEFLATE", "PACKBITS", "LZMA", "ZSTD")}
-_KEPT |= {COMPRESSION.ADOBE_DEFLATE}
+# The compressions that are written again. The others, mostly lossy, give way to deflate.
+KEPT = {COMPRESSION[name] for name in ("NONE", "LZW", "DEFLATE", "PACKBITS", "LZMA", "ZSTD")}
+KEPT |= {COMPRESSION.ADOBE_DEFLATE}
 
 Segment = bytes | bytearray | memoryview
 
@@ -48,7 +41,7 @@ def lay_out(directory: Directory, segments: list[Segment], start: int, layout: L
     ends = start + np.cumsum([0, *map(len, segments)])
     layout.offset(int(ends[-2]))  # refuses what is out of reach
     for code, values in zip(_extent_tags(directory), (ends[:-1], np.diff(ends)), strict=True):
-        directory.set(code, LONG8 if layout.big else LONG, values)
+        directory.set(code, DATATYPE.LONG8 if layout.big else DATATYPE.LONG, values)
 
 
 def decode(stored: Any, directory: Directory, source: Source) -> Array:
@@ -80,9 +73,8 @@ def _old_jpeg(stored: Any, source: Source) -> Array:
                 break
             image.seek(image.tell() + 1)
         image.tag_v2.pop(274, None)  # or Pillow would turn it upright
-        return np.atleast_3d(
-            np.asarray(image.convert("RGB" if stored.samplesperpixel > 1 else "L"))
-        )
+        mode = "RGB" if stored.samplesperpixel > 1 else "L"
+        return np.atleast_3d(np.asarray(image.convert(mode)))
     except (EOFError, OSError, SyntaxError, ValueError) as error:
         raise Refusal(
             "its old-style JPEG coding is not supported; convert it with tiffcp"
@@ -100,16 +92,11 @@ def _by_libtiff(directory: Directory, source: Source) -> Array:
     return imagecodecs.tiff_decode(file.getvalue())
 
 
-def keeps(compression: int) -> bool:
-    """Whether a compression is written again. The others, mostly lossy, give way to deflate."""
-    return compression in _KEPT
-
-
 def encode(samples: Array, bits: int, directory: Directory, order: Order) -> list[Segment]:
     """Code (H, W, samples) as the directory's old pixels were, and make its tags agree."""
     (height, width, count), kind = samples.shape, samples.dtype.kind
     compression = directory.number(COMPRESSED, 1)
-    compression = compression if keeps(compression) else COMPRESSION.ADOBE_DEFLATE
+    compression = compression if compression in KEPT else COMPRESSION.ADOBE_DEFLATE
     packed = bits != 8 * samples.itemsize
     predicted = directory.number(_PREDICTOR, 1) != 1 and not packed
     predicted &= compression not in (COMPRESSION.NONE, COMPRESSION.PACKBITS)
@@ -120,19 +107,17 @@ def encode(samples: Array, bits: int, directory: Directory, order: Order) -> lis
     if kind in "if" or directory.get(_FORMAT) is not None:
         settings[_FORMAT] = [{"i": 2, "f": 3}.get(kind, 1)] * count
     for code, values in settings.items():
-        directory.set(code, SHORT, values)
+        directory.set(code, DATATYPE.SHORT, values)
     for code, size in ((WIDTH, width), (HEIGHT, height)):
-        directory.set(code, LONG, [size])
+        directory.set(code, DATATYPE.LONG, [size])
 
     def coded(block: Array) -> Segment:
         block = np.ascontiguousarray(block)
         if bits == 1:
             block = np.packbits(block.reshape(len(block), -1), axis=1)
         elif packed:
-            run = block[0].size
-            block = np.frombuffer(
-                imagecodecs.packints_encode(block, bits, runlen=run), "u1"
-            ).reshape(len(block), -1)
+            run = imagecodecs.packints_encode(block, bits, runlen=block[0].size)
+            block = np.frombuffer(run, "u1").reshape(len(block), -1)
         elif predicted and kind == "f":  # which sorts the bytes itself
             block = imagecodecs.floatpred_encode(block, axis=-2)
         else:
@@ -146,14 +131,13 @@ def encode(samples: Array, bits: int, directory: Directory, order: Order) -> lis
         return tifffile.TIFF.COMPRESSORS[compression](rows.reshape(-1))
 
     if count > 1 and directory.number(_PLANAR, 1) not in (1, 2):  # it meant nothing for one sample
-        directory.set(_PLANAR, SHORT, [1])
+        directory.set(_PLANAR, DATATYPE.SHORT, [1])
     planes = np.split(samples, count, -1) if directory.number(_PLANAR) == 2 else [samples]
     if directory.get(_TILE_WIDTH) is None:
         rows = min(directory.number(_ROWS, height) or height, height)
-        directory.set(_ROWS, LONG, [rows])
-        return [
-            coded(plane[top : top + rows]) for plane in planes for top in range(0, height, rows)
-        ]
+        directory.set(_ROWS, DATATYPE.LONG, [rows])
+        tops = range(0, height, rows)
+        return [coded(plane[top : top + rows]) for plane in planes for top in tops]
     rows, columns = directory.number(_TILE_HEIGHT), directory.number(_TILE_WIDTH)
     corners = itertools.product(planes, range(0, height, rows), range(0, width, columns))
     tiles = (plane[top : top + rows, left : left + columns] for plane, top, left in corners)

@@ -78,9 +78,8 @@ def read(file: BinaryIO, max_pixels: float) -> Iterator[Frame]:
         count = max(len(chain), stack.declared)
         alone = len(chain) == 1 < count and reader.holds_one_plane(chain[0])
         count, asides = 1 if alone else count, _asides(chain)
-        frames = (
-            reader.frames(chain, asides) if count == len(chain) else reader.planes(chain, count)
-        )
+        listed = count == len(chain)
+        frames = reader.frames(chain, asides) if listed else reader.planes(chain, count)
         for number, frame in enumerate(frames):
             frame.count, frame.asides, frame.place = count, len(asides), Place(z=number)
             if stack.signed and frame.pixels.dtype == np.uint16:
@@ -160,9 +159,8 @@ class _Reader:
 
     def _native(self, directory: Directory, parent: Directory | None) -> Native:
         """For a page that is not corrected: it is made anew from its parent, or else copied."""
-        native = Native(
-            self.whole, directory, reduced=parent is not None and _fits(directory, parent)
-        )
+        native = Native(self.whole, directory)
+        native.reduced = parent is not None and _fits(directory, parent)
         if native.reduced:
             for extent in pixels.extents(directory):
                 self.source.claim(*extent)
@@ -186,9 +184,8 @@ class _Reader:
         samples = pixels.decode(stored, directory, self.source)
         frame = _interpret(samples, stored, photometric, measured=self.stack.measured)
         frame.passive = stored.bitspersample == 1
-        frame.native = (
-            self._native(directory, None) if frame.passive else Native(self.whole, directory)
-        )
+        plain = Native(self.whole, directory)
+        frame.native = self._native(directory, None) if frame.passive else plain
         frame.native.floating = samples.dtype.kind == "f"
         frame.native.levels = [self._native(v, directory) for v in self._levels(directory, frame)]
         if frame.native.levels:
@@ -215,9 +212,8 @@ def _check(stored: Any, max_pixels: float) -> int:
     if stored.planarconfig not in (1, 2) and stored.samplesperpixel > 1:
         raise Refusal("it does not say how its channels are laid out")
     if stored.is_tiled:
-        check_size(
-            stored.tilelength, stored.tilewidth, stored.samplesperpixel, max(max_pixels, 2e7)
-        )
+        tile = stored.tilelength, stored.tilewidth, stored.samplesperpixel
+        check_size(*tile, max(max_pixels, 2e7))
     photometric = stored.photometric if pixels.PHOTOMETRIC in stored.tags else int(bits != 1)
     jpeg = stored.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG)
     if photometric == PHOTOMETRIC.YCBCR and jpeg and stored.planarconfig == 1:
@@ -237,9 +233,8 @@ def _interpret(samples: Array, stored: Any, photometric: int, *, measured: bool)
     channels, bits, kinds = samples.shape[-1], stored.bitspersample, stored.extrasamples
     alpha = bool(kinds) and kinds[0] in (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
     packed = isinstance(bits, int) and 1 < bits < 8 * samples.itemsize and samples.dtype.kind == "u"
-    frame = Frame(
-        samples, MODELS.get(photometric, "grey"), full_scale=2**bits - 1 if packed else None
-    )
+    frame = Frame(samples, MODELS.get(photometric, "grey"))
+    frame.full_scale = 2**bits - 1 if packed else None
     if photometric == PHOTOMETRIC.PALETTE:
         if stored.colormap is None:
             raise Refusal("its palette is missing")
@@ -252,9 +247,8 @@ def _interpret(samples: Array, stored: Any, photometric: int, *, measured: bool)
     # Further grey samples, unless they are alpha, are the channels of a multispectral picture.
     if frame.pixels.shape[-1] < (own := {"rgb": 3, "cmyk": 4}.get(frame.model, 0)):
         frame.model, own = "grey", 0
-    frame.extras = frame.pixels.shape[-1] - (
-        own or (max(1, channels - len(kinds)) if alpha else channels)
-    )
+    own = own or (max(1, channels - len(kinds)) if alpha else channels)
+    frame.extras = frame.pixels.shape[-1] - own
     frame.alpha = alpha and frame.extras > 0
     frame.premultiplied = frame.alpha and kinds[0] == EXTRASAMPLE.ASSOCALPHA
     return frame
@@ -266,9 +260,8 @@ def _sort_tags(directory: Directory, frame: Frame) -> None:
     frame.lose(*(_POINTERS[code] for code in codes if code in _POINTERS))
     frame.lose(*(f"the damaged tag {_name(code)}" for code in directory.unreadable))
     directory.drop(*_POINTERS)
-    known = {*_UNDERSTOOD, *_POINTERS, LEVELS, EXIF, GPS} | (
-        {COLORMAP} if frame.palette is not None else set()
-    )
+    known = {*_UNDERSTOOD, *_POINTERS, LEVELS, EXIF, GPS}
+    known |= set() if frame.palette is None else {COLORMAP}
     frame.particular += [f"the tag {_name(code)}" for code in codes if code not in known]
     note_maker_note(directory, frame)
 

@@ -85,9 +85,8 @@ def renamed(text: bytes, old: str, new: str) -> bytes:
 def _imagej(text: bytes, pages: int, samples: int) -> Stack:
     sizes = {key.decode(): int(value) for key, value in re.findall(rb"(?m)^(\w+)=(\d+)\r?$", text)}
     count, channels = sizes.get("images", pages), sizes.get("channels", 1)
-    if (
-        samples > 1 and channels % samples == 0 and count == samples * pages
-    ):  # as Bio-Formats counts
+    # Bio-Formats counts each colour as a plane.
+    if samples > 1 and channels % samples == 0 and count == samples * pages:
         count, channels = pages, channels // samples
     depth = sizes.get("slices", 1 if "frames" in sizes else max(1, count // channels))
     places = _places("TZC", (max(1, count // (channels * depth)), depth, channels), 0)
@@ -120,9 +119,8 @@ def _ome(text: bytes, pages: int, folder: Path) -> Iterator[tuple[int, Plane]]:
                 continue
             start = np.ravel_multi_index([int(data.get(f"First{a}", 0)) for a in axes], shape)
             count = data.get("PlaneCount", data.get("NumPlanes", 1 if data.get("IFD") else pages))
-            places = itertools.islice(
-                _places(axes, shape, series, int(start)), min(int(count), pages)
-            )
+            following = _places(axes, shape, series, int(start))
+            places = itertools.islice(following, min(int(count), pages))
             for number, place in enumerate(places, int(data.get("IFD", 0))):
                 yield number, Plane(place, bits)
 

@@ -8,33 +8,13 @@ from fractions import Fraction
 from typing import BinaryIO
 
 import numpy as np
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
+from tifffile import COMPRESSION, DATATYPE, EXTRASAMPLE, PHOTOMETRIC
 
 from torchbh.files import exif, palette
-from torchbh.files.formats.tiff import micromanager, pixels, stacks
-from torchbh.files.formats.tiff.directory import (
-    ASCII,
-    BYTE,
-    DESCRIPTION,
-    DOUBLE,
-    LEVELS,
-    RATIONAL,
-    SHORT,
-    UNDEFINED,
-    Directory,
-    Layout,
-    tag,
-)
+from torchbh.files.formats.tiff import micromanager, pixels, reading, stacks
+from torchbh.files.formats.tiff.directory import DESCRIPTION, LEVELS, Directory, Layout, tag
 from torchbh.files.formats.tiff.pixels import Segment
-from torchbh.files.formats.tiff.reading import (
-    COLORMAP,
-    ICC,
-    MODELS,
-    XMP,
-    Native,
-    Whole,
-    note_maker_note,
-)
+from torchbh.files.formats.tiff.reading import COLORMAP, ICC, MODELS, XMP, Native, Whole
 from torchbh.files.frame import Array, Frame
 
 _EXTRA_SAMPLES, _GDAL = 338, 42112
@@ -77,9 +57,8 @@ class _Writer:
                 self.waiting.clear()
         else:
             pixels.lay_out(directory, segments, 0, self.layout)
-            padding = (
-                micromanager.fit(directory, frame.native.directory) if self.finish_blocks else None
-            )
+            old = frame.native.directory
+            padding = micromanager.fit(directory, old) if self.finish_blocks else None
             size = len(directory.pack(self.layout, end).data)
             padding = -(end + size) % 16 if padding is None else padding
             pixels.lay_out(directory, segments, end + size + padding, self.layout)
@@ -135,13 +114,12 @@ class _Writer:
         picture = self.picture
         if native.reduced:
             size = directory.number(pixels.HEIGHT), directory.number(pixels.WIDTH)
-            picture = dataclasses.replace(
-                picture, pixels=_shrink(picture, *size), notes=frame.notes
-            )
+            small = _shrink(picture, *size)
+            picture = dataclasses.replace(picture, pixels=small, notes=frame.notes)
         samples, bits = _describe(picture, directory)
         directory.tags = [
             tag(code, kind, self._true_text(values.tobytes(), picture))
-            if kind == ASCII and code in (DESCRIPTION, micromanager.JSON_TAG)
+            if kind == DATATYPE.ASCII and code in (DESCRIPTION, micromanager.JSON_TAG)
             else tag(code, kind, values)
             for code, kind, values in directory.tags
         ]
@@ -159,26 +137,22 @@ def _describe(frame: Frame, directory: Directory) -> tuple[Array, int]:
     """Set the tags that say what the samples mean. Returns those, and their bits."""
     samples, old = frame.pixels, directory.number(pixels.PHOTOMETRIC)
     floating = samples.dtype.kind == "f"
-    bits = (
-        8 * samples.itemsize
-        if floating
-        else int(frame.white).bit_length() + (samples.dtype.kind == "i")
-    )
+    signed = samples.dtype.kind == "i"
+    bits = 8 * samples.itemsize if floating else int(frame.white).bit_length() + signed
     photometric = next(code for code, model in MODELS.items() if model == frame.model)
     if frame.palette is not None:
         samples, photometric = _index(frame, directory), PHOTOMETRIC.PALETTE
     elif old == PHOTOMETRIC.PALETTE and frame.model == "grey" and not floating:
         photometric = old
     elif old == PHOTOMETRIC.PALETTE:
-        frame.lose(
-            *["the colour table, which floating point cannot index"] * (frame.model == "grey")
-        )
+        if frame.model == "grey":
+            frame.lose("the colour table, which floating point cannot index")
         directory.drop(COLORMAP)
-    directory.set(pixels.PHOTOMETRIC, SHORT, [photometric])
+    directory.set(pixels.PHOTOMETRIC, DATATYPE.SHORT, [photometric])
     if old == PHOTOMETRIC.YCBCR:
         directory.drop(532)  # ReferenceBlackWhite
 
-    if not pixels.keeps(compression := directory.number(pixels.COMPRESSED, 1)):
+    if (compression := directory.number(pixels.COMPRESSED, 1)) not in pixels.KEPT:
         name = {member.value: member.name for member in COMPRESSION}.get(compression, compression)
         frame.notes.append(f"the compression goes from {name} to deflate, which loses nothing")
     depths = directory.get(pixels.BITS)
@@ -196,7 +170,7 @@ def _index(frame: Frame, directory: Directory) -> Array:
         table[:, : len(colours)] = old.reshape(3, -1)
     else:
         table[:, : len(colours)] = colours.T.astype(np.uint16) * 257
-    directory.set(COLORMAP, SHORT, table.ravel())
+    directory.set(COLORMAP, DATATYPE.SHORT, table.ravel())
     return np.dstack([index, frame.pixels[..., 3:]])
 
 
@@ -213,13 +187,15 @@ def _restate_ranges(samples: Array, directory: Directory, frame: Frame) -> None:
             frame.lose("MinSampleValue and MaxSampleValue, which suit only integers")
             directory.drop(code)
         elif samples.dtype.kind == "f" and old.dtype.kind != "f":
-            directory.set(code, DOUBLE, new)
+            directory.set(code, DATATYPE.DOUBLE, new)
         elif (new != old).any():
-            directory.set(code, kind if (new.astype(old.dtype) == new).all() else DOUBLE, new)
+            directory.set(
+                code, kind if (new.astype(old.dtype) == new).all() else DATATYPE.DOUBLE, new
+            )
             frame.notes.append("the tags for the least and greatest sample follow the new values")
     text = directory.bytes(_GDAL)
     if (rest := re.sub(rb'\s*<Item name="STATISTICS_[^<]*</Item>', b"", text)) != text:
-        directory.set(_GDAL, ASCII, rest)
+        directory.set(_GDAL, DATATYPE.ASCII, rest)
         frame.lose("GDAL's statistics of the old values")
 
 
@@ -249,21 +225,26 @@ def _native_of(frame: Frame) -> Native:
         frame.lose("EXIF that is damaged")
     if directory.next:
         frame.lose("the EXIF thumbnail")
-    note_maker_note(directory, frame)
+    reading.note_maker_note(directory, frame)
     directory.drop(*pixels.CODING, *_RANGES)
     directory.children.pop(LEVELS, None)
 
     if frame.dpi:
         for code, value in zip((282, 283), frame.dpi, strict=True):
             ratio = Fraction(min(value, 4e5)).limit_denominator(10_000)
-            directory.set(code, RATIONAL, [ratio.as_integer_ratio()])
-        directory.set(296, SHORT, [2])
-    for code, kind, block in ((ICC, UNDEFINED, frame.icc), (XMP, BYTE, frame.xmp)):
+            directory.set(code, DATATYPE.RATIONAL, [ratio.as_integer_ratio()])
+        directory.set(296, DATATYPE.SHORT, [2])
+    for code, kind, block in (
+        (ICC, DATATYPE.UNDEFINED, frame.icc),
+        (XMP, DATATYPE.BYTE, frame.xmp),
+    ):
         if block:
             directory.set(code, kind, block)
     if frame.alpha:
         frame.palette = None  # few readers take a palette with alpha
     if spare := frame.pixels.shape[-1] - {"rgb": 3, "cmyk": 4}.get(frame.model, 1):
         alpha = EXTRASAMPLE.UNASSALPHA if frame.alpha else EXTRASAMPLE.UNSPECIFIED
-        directory.set(_EXTRA_SAMPLES, SHORT, [alpha] + [EXTRASAMPLE.UNSPECIFIED] * (spare - 1))
+        directory.set(
+            _EXTRA_SAMPLES, DATATYPE.SHORT, [alpha] + [EXTRASAMPLE.UNSPECIFIED] * (spare - 1)
+        )
     return Native(Whole(layout), directory, floating=True)
