@@ -3,10 +3,10 @@ config_version: 1
 seed_everything: 0
 threads: 1
 model:
-  class_path: train.portable.PortableTask
+  class_path: train.tuned.TunedTask
   init_args: {slack: true, num_layers: 60, floor: 0.0003, lr: 0.02}
 data:
-  class_path: train.portable.PortableData
+  class_path: train.tuned.TunedData
   init_args:
     difficulty: [1.5, 6.0]
     noise: 0.06

@@ -3,10 +3,10 @@ config_version: 1
 seed_everything: 0
 threads: 1
 model:
-  class_path: train.portable.PortableTask
+  class_path: train.tuned.TunedTask
   init_args: {signs: unknown, norm: l2, rho: 30.0, num_layers: 80, floor: 0.003, lr: 0.03}
 data:
-  class_path: train.portable.PortableData
+  class_path: train.tuned.TunedData
   init_args:
     kind: subspaces
     difficulty: [1.2, 2.4]

@@ -3,7 +3,7 @@ config_version: 1
 seed_everything: 0
 threads: 1
 model:
-  class_path: train.portable.PortableTask
+  class_path: train.tuned.TunedTask
   init_args:
     signs: unknown
     num_layers: 140
@@ -14,7 +14,7 @@ model:
       - {snap: 0.79, h: [1.12, 0.56, 1.0, 0.2, 0.125, 0.947], m: [1.12, 0.56, 1.0, 0.2, 0.125, 0.947]}
       - {snap: 0.84, h: [1.1, 1.0, 1.0, 0.5, 0.31, 0.952], m: [1.1, 1.0, 1.0, 0.5, 0.31, 0.952]}
 data:
-  class_path: train.portable.PortableData
+  class_path: train.tuned.TunedData
   init_args:
     difficulty: [1.8, 6.0]
     complex_share: 0.3

@@ -26,9 +26,8 @@ class AdamWithMuon(torch.optim.Adam):
         if not state:  # Adam expects every state that it loads to hold a step count
             state.update(step=torch.zeros(()), momentum=torch.zeros_like(weight))
         direction = weight.grad.lerp(state["momentum"].lerp_(weight.grad, 0.1), 0.9)
-        weight.mul_(1 - 0.02 * lr).sub_(
-            _orthogonalise(direction.flatten(1)).view_as(weight), alpha=lr
-        )
+        move = _orthogonalise(direction.flatten(1)).view_as(weight)
+        weight.mul_(1 - 0.02 * lr).sub_(move, alpha=lr)
         weight.grad = None  # so that Adam passes it over
 
 

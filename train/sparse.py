@@ -97,10 +97,9 @@ class SparseTask(Task):
         if index == 0 and self.trainer.is_global_zero:
             figure = Figure(figsize=(8, 4), layout="constrained")
             for axes, name in zip(figure.subplots(2), "hm", strict=True):
-                axes.plot(
-                    getattr(batch, name)[0].float().cpu(), "o", fillstyle="none", label="true"
-                )
-                axes.plot(getattr(solution, name)[0].float().cpu(), ".", label="recovered")
+                true, found = (getattr(v, name)[0].float().cpu() for v in (batch, solution))
+                axes.plot(true, "o", fillstyle="none", label="true")
+                axes.plot(found, ".", label="recovered")
                 axes.set_ylabel(name)
             figure.axes[0].legend()
             figure.savefig(self.preview_path())
@@ -124,9 +123,8 @@ class SparseData(Stream):
     def drawer(self, *, training: bool) -> Callable[[int], SparseProblems]:
         assert self.trainer is not None
         net: Any = self.trainer.lightning_module.net
-        return functools.partial(
-            _draw, net.B.cpu().float(), net.C.cpu().float(), self.batch_size, self.options
-        )
+        B, C = net.B.cpu().float(), net.C.cpu().float()
+        return functools.partial(_draw, B, C, self.batch_size, self.options)
 
 
 def _draw(B: Tensor, C: Tensor, count: int, options: dict[str, Any], seed: int) -> SparseProblems:

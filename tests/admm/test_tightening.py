@@ -44,11 +44,13 @@ def test_a_schedule_moves_and_runs_deeper_or_shallower():
     net = BranchHull.tuned(B[:9], C[:9]).with_dictionaries(B, C)
     assert_close(net(data.y, data.t).h, BranchHull.tuned(B, C)(data.y, data.t).h)
     scores = []
-    for net.num_layers in (5, 600):
+    for net.num_layers in (5, 100, 600):
         found = net(data.y, data.t)
         assert (found.iterations == net.num_layers).all()
         scores.append(errors(found, data).max())
-    assert scores[0] > 1e-2 and scores[1] < 1e-4
+    # Past its 100 layers the schedule repeats the mean of its last third. The duals of that layer
+    # leak, so its fixed point keeps a bias in proportion to its threshold: 2.5e-6 here.
+    assert scores[0] > 1e-2 and scores[1] < 1e-7 and scores[2] < 3e-6
 
 
 def test_gradients_match_finite_differences_with_slack_and_operators():

@@ -8,11 +8,11 @@ from torch.testing import assert_close
 
 from train import task as tasks
 from train.page import PageData, PageTask
-from train.portable import PortableData, PortableTask
 from train.resuming import Place
 from train.shading import ShadingData, ShadingTask
 from train.sparse import SparseData, SparseTask
 from train.stream import Seeds
+from train.tuned import TunedData, TunedTask
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -94,7 +94,7 @@ def test_a_run_that_diverges_keeps_its_last_good_checkpoint(tmp_path, what, step
 
 TASKS = {
     SparseTask: ({"L": 20, "K": 10, "N": 10}, SparseData, {"sparsity": 2}),
-    PortableTask: ({}, PortableData, {}),
+    TunedTask: ({}, TunedData, {}),
     ShadingTask: ({"grid": 8, "atoms": 4, "guide_width": 6}, ShadingData, {"size": 32}),
     PageTask: ({"guide_width": 6}, PageData, {"size": 64, "large_share": 0}),
 }

@@ -124,6 +124,17 @@ def test_a_checkpoint_of_the_third_release_resumes(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
+def test_a_checkpoint_that_names_the_portable_task_resumes(tmp_path):
+    stored = ROOT / "tests/stored/v4/modules"
+    before = torch.load(stored / "tuned.ckpt", weights_only=True)
+    assert before["hyper_parameters"]["_class_path"] == "train.portable.PortableTask"
+    options = [f"--ckpt_path={stored / 'tuned.ckpt'}", "--trainer.max_epochs=2"]
+    for name, config in (("old", stored / "tuned.yaml"), ("new", "configs/tuned.yaml")):
+        given = f"--config={config}", f"--trainer.default_root_dir={tmp_path / name}", *BRIEF[1:]
+        assert fit("tuned", tmp_path / name, *given, *options)["global_step"] == 4
+
+
+@pytest.mark.filterwarnings("ignore")
 def test_bfloat16_and_the_learning_rate_finder(tmp_path):
     def trainer(**options):
         return Trainer(accelerator="cpu", default_root_dir=tmp_path, logger=False, **options)

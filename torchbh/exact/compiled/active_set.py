@@ -34,11 +34,8 @@ def sharpen(problem: Problem, point: Point) -> None:
         force[i] = held if held * L > surplus[i] * (left + right) else 0.0
         spring[i] = STIFFNESS * force[i]
         bend = curved * force[i] + spring[i]
-        W[0, i], W[1, i], W[2, i] = (
-            bend / p0[i] ** 2,
-            spring[i] / (p0[i] * q0[i]),
-            bend / q0[i] ** 2,
-        )
+        W[0, i], W[2, i] = bend / p0[i] ** 2, bend / q0[i] ** 2
+        W[1, i] = spring[i] / (p0[i] * q0[i])
     d, at_zero = _term_springs(problem, z, g, left + right, norm2(p0), norm2(q0))
     system, loaded = factorise_surely(problem, W, d), np.empty(len(g))
     if not system.definite:

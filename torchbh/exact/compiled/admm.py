@@ -83,9 +83,8 @@ def iterate(
     _complete(C, m)
     for _ in range(count):
         for row in range(n):
-            _project(
-                h, m, xi, sizes, row, problems[row].t, problems[row].st, problems[row].lam, rho
-            )
+            one = problems[row]
+            _project(h, m, xi, sizes, row, one.t, one.st, one.lam, rho)
         _shrink_and_solve(B, h, PENALTY_RATIO / rho)
         _shrink_and_solve(C, m, PENALTY_RATIO / rho)
     for row in range(n):
@@ -94,9 +93,8 @@ def iterate(
 
 @jit
 def _block(count: int, L: int, width: int) -> Splits:
-    return Splits(
-        _padded(count, L), _padded(count, width), _padded(count, L), _padded(count, width)
-    )
+    u, v = _padded(count, L), _padded(count, width)
+    return Splits(u, v, _padded(count, L), _padded(count, width))
 
 
 @jit

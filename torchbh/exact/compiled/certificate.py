@@ -5,16 +5,7 @@ import math
 import numpy as np
 
 from torchbh.exact.compiled.jit import Array, jit
-from torchbh.exact.compiled.linalg import (
-    add,
-    assign,
-    combine,
-    dot,
-    dots,
-    norm2,
-    peak,
-    product,
-)
+from torchbh.exact.compiled.linalg import add, assign, combine, dot, dots, norm2, peak, product
 from torchbh.exact.compiled.newton import factorise_surely, solve
 from torchbh.exact.compiled.problem import Point, Problem, costs, pulls, sides
 from torchbh.exact.constants import CORRECTIONS, PULL_ROUNDING, ROUNDING

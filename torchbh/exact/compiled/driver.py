@@ -37,33 +37,28 @@ def build() -> None:
     vectors, matrices, counts = np.empty((0, 0)), np.empty((0, 0, 0)), np.zeros(2, np.int64)
     given = Given(vectors, vectors, np.empty(0), matrices, matrices, matrices, False, False)
     results = Results._make([vectors] * 8 + [np.empty(0)] * 2 + [counts] * 2)
-    kernel(
-        work, given, Limits(0.0, 0.0, 0.0, counts, 0), np.empty((0, 5), np.int64), counts, results
-    )
+    jobs = np.empty((0, 5), np.int64)
+    kernel(work, given, Limits(0.0, 0.0, 0.0, counts, 0), jobs, counts, results)
 
 
 def run(batch: Batch, bar: Progress | None) -> Solution:
     shape, (L, K), N = batch.shape, batch.B.shape[-2:], batch.C.shape[-1]
     count, lam = shape.numel(), np.empty(shape)
     lam[...] = _array(batch.lam) if isinstance(batch.lam, Tensor) else batch.lam or 0.0
-    maps = [
-        _array(A) if isinstance(A, Tensor) else np.empty((0, K))
-        for A in (batch.B, batch.C, batch.P)
-    ]
+    identity = np.empty((0, K))
+    maps = [_array(A) if isinstance(A, Tensor) else identity for A in (batch.B, batch.C, batch.P)]
     B, C, P = (A.reshape(math.prod(A.shape[:-2]), *A.shape[-2:]) for A in maps)
     y, t = _array(batch.y).reshape(count, L), _array(batch.t).reshape(count, L)
-    given = Given(
-        y, t, lam.reshape(count), B, C, P, batch.priors[0].degree == 2, batch.start is not None
-    )
+    squared, warm = batch.priors[0].degree == 2, batch.start is not None
+    given = Given(y, t, lam.reshape(count), B, C, P, squared, warm)
 
     vectors = [np.zeros((*shape, size)) for size in (K, N, L, L, L, L, L, batch.P.shape[-2])]
     if batch.start is not None:
         for vector, part in zip(vectors[:2] + vectors[4:], batch.start, strict=True):
             vector[...] = _array(part)
     numbers = [np.empty(shape, dtype) for dtype in (float, float, np.int64, np.int64)]
-    results = Results(
-        *[v.reshape(count, v.shape[-1]) for v in vectors], *[v.reshape(count) for v in numbers]
-    )
+    rows = [v.reshape(count, v.shape[-1]) for v in vectors]
+    results = Results._make(rows + [v.reshape(count) for v in numbers])
 
     effort = host.effort(count, L, K + N)
     threads = 1 if effort < LITTLE_WORK else min(torch.get_num_threads(), count)
@@ -72,10 +67,8 @@ def run(batch: Batch, bar: Progress | None) -> Solution:
     needed = K + N if given.squared else min(K + N, 2 * L + K * bool(P.size))
     columns = K + N
     if threads * NEWTON_BYTES * columns**2 > devices.LITTLE:
-        cpu = batch.y.device
-        devices.require_memory(
-            NEWTON_BYTES * needed**2, cpu, f"solve, on {needed:,} columns,", FEWER
-        )
+        cpu, who = batch.y.device, f"solve, on {needed:,} columns,"
+        devices.require_memory(NEWTON_BYTES * needed**2, cpu, who, FEWER)
         room = devices.free_memory(cpu) // NEWTON_BYTES
         threads = max(1, min(threads, room // needed**2))
         columns = math.isqrt(room // threads)

@@ -19,9 +19,8 @@ def infeasible(problem: Problem, eps: float) -> bool:
         basis, sign = _orthonormal(columns[K:] if side else columns[:K], eps), st if side else t
         rank = len(basis)
         if rank < len(t):
-            signed = Problem(
-                basis, np.ones(rank), rank, np.empty((0, 0)), size, sign, st, 0.0, False
-            )
+            lengths, identity = np.ones(rank), np.empty((0, 0))
+            signed = Problem(basis, lengths, rank, identity, size, sign, st, 0.0, False)
             if _has_proof(signed, product(st, st)):
                 return True
     return False

@@ -39,10 +39,8 @@ class Multifrontal(Factor):
         flat.index_fill_(1, torch.from_numpy(plan.padding), 1)
         flat.scatter_add_(1, torch.from_numpy(plan.places).expand(len(values), -1), values)
         self.failed = torch.zeros(len(values), dtype=torch.bool, device=values.device)
-        factors, nothing = (
-            Factors(plan.tree, flat.numpy(), self.failed.numpy()),
-            np.empty((0, 0, 0)),
-        )
+        factors = Factors(plan.tree, flat.numpy(), self.failed.numpy())
+        nothing = np.empty((0, 0, 0))
         self.run = functools.partial(kernel(work, factors, FACTORISE, nothing), factors)
         self.run(FACTORISE, nothing)
 

@@ -175,9 +175,8 @@ def cholesky(H: Array, size: int) -> bool:
                 for column in range(k + 1, i + 1):
                     H[i, column] -= H[i, k] * H[column, k]
         for i in range(j + 4, len(H)):
-            H[i, j], H[i, j + 1], H[i, j + 2], H[i, j + 3] = _down(
-                H, j, (H[i, j], H[i, j + 1], H[i, j + 2], H[i, j + 3])
-            )
+            row = H[i, j], H[i, j + 1], H[i, j + 2], H[i, j + 3]
+            H[i, j], H[i, j + 1], H[i, j + 2], H[i, j + 3] = _down(H, j, row)
     return True
 
 

@@ -25,6 +25,7 @@ from torchbh.exact.compiled.problem import (
 
 FACTORS, STEPS, DUAL_STEPS = 3, 7, 4  # the last factor is accurate enough to be used again
 DAMPING = 1e-12  # keeps the factor definite where columns repeat
+OFF_SUPPORT = 0.97  # of its weight: the hardest pull that is left on a column outside the support
 
 
 @jit
@@ -44,10 +45,8 @@ def polish(problem: Problem, point: Point, support: Array, eps: float) -> tuple[
     p, q = sides(part, z)
     for i in range(len(xi)):
         if xi[i] and problem.size[i]:
-            found.z[n + i], q[i] = (
-                problem.st[i] * (problem.size[i] / p[i] - q[i]),
-                problem.size[i] / p[i],
-            )
+            tight = problem.size[i] / p[i]
+            found.z[n + i], q[i] = problem.st[i] * (tight - q[i]), tight
     c, nu = balance(problem, found.z), np.empty(L)
     scale(problem, found.z, c)
     for i in range(L):
@@ -115,9 +114,8 @@ def _balance_pulls(
         target = pulls(part, a, b)
         for k in range(len(z)):
             one = c if k < part.K else 1 / c
-            target[k] = (
-                one * np.sign(z[k]) if z[k] else min(max(target[k], -0.97 * one), 0.97 * one)
-            )
+            most = OFF_SUPPORT * one
+            target[k] = one * np.sign(z[k]) if z[k] else min(max(target[k], -most), most)
         _, dp, dq = solve(part, system, a, b, target)
         for i in range(len(nu)):
             nu[i] = max(nu[i] - weight[i] * (dp[i] * q[i] + dq[i] * p[i]), 0.0)

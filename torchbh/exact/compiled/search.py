@@ -153,9 +153,8 @@ def finish(search: Search, warm: bool, limits: Limits) -> None:
         lacking = True
         while lacking and is_open(search, limits):
             _widen(kept, problem, search.latest, 0.0 if reach else WORTH_KEEPING)
-            lacking = _count(kept) <= limits.columns and _on_working_set(
-                search, kept, reach, attempt == 0, limits
-            )
+            fits = _count(kept) <= limits.columns
+            lacking = fits and _on_working_set(search, kept, reach, attempt == 0, limits)
         if attempt == 0 and is_open(search, limits):
             _rule_out_infeasible(search, limits)
     if is_open(search, limits):

@@ -1,0 +1,79 @@
+# lightning.pytorch==2.6.6
+seed_everything: 0
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: auto
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 1
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: 10
+  enable_checkpointing: null
+  enable_progress_bar: null
+  enable_model_summary: null
+  accumulate_grad_batches: 1
+  gradient_clip_val: 1.0
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 1
+  default_root_dir: runs/tuned
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  class_path: train.portable.PortableTask
+  init_args:
+    slack: false
+    rho: 1.0
+    num_layers: 3
+    floor: 0.0001
+    lr: 0.02
+    compile: false
+    signs: known
+    norm: l1
+    search: null
+    search_layers: 0
+data:
+  class_path: train.portable.PortableData
+  init_args:
+    difficulty:
+    - 0.75
+    - 1.8
+    noise: 0.0
+    flipped: 0.0
+    lam:
+    - 0.4
+    - 1.2
+    kind: sparse
+    complex_share: 0.0
+    batch_size: 6
+    batches_per_epoch: 2
+    validation_batches: 1
+    num_workers: 0
+    seed: 0
+config_version: 1
+threads: 1
+ckpt_path: null
+weights_only: true
