@@ -18,6 +18,12 @@ ROOT = Path(__file__).parent.parent
 HARD = ROOT / "tests" / "hard"  # small inputs, each of a kind that is easy to get wrong
 
 
+def first_quick(values, count=1):
+    """For `parametrize`: the others are left to the slow tests."""
+    values = list(values)
+    return [*values[:count], *(pytest.param(v, marks=pytest.mark.slow) for v in values[count:])]
+
+
 def problems(L=60, K=40, N=50, count=4, sparsity=3, dtype=torch.float64, device="cpu", **options):
     B = gaussian(L, K, seed=0, dtype=dtype).to(device)
     C = gaussian(L, N, seed=1, dtype=dtype).to(device)

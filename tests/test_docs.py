@@ -144,11 +144,13 @@ def test_slack_absorbs_noise_and_flipped_signs(workspace, monkeypatch, capsys):
     assert mended[:3].max() < 1e-8 and broken[1:].min() > 0.1
 
 
+@pytest.mark.slow
 def test_recover_goes_beyond_the_convex_program(workspace, monkeypatch, capsys):
     recovered, blind, tuned, convex, rival = map(int, experiment("beyond", monkeypatch, capsys)[1])
     assert recovered >= tuned > convex > rival and blind > rival
 
 
+@pytest.mark.slow
 def test_the_papers_image_recipes_even_the_grains(workspace, monkeypatch, capsys):
     _, (before, certified, layer) = experiment("images", monkeypatch, capsys)
     assert max(float(certified), float(layer)) < float(before) / 2
@@ -173,6 +175,7 @@ def test_sweep_distortion_is_removed(workspace, monkeypatch, capsys):
     assert recovered < min(raw) / 5
 
 
+@pytest.mark.slow
 def test_the_certified_page_is_even(workspace, monkeypatch, capsys):
     run("docs/examples/certified_page.py", monkeypatch)
     before, after = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))
@@ -189,6 +192,7 @@ def test_the_calibration_finds_the_gains(workspace, monkeypatch, capsys):
     assert float(re.search(r"([\d.]+)%", capsys.readouterr().out)[1]) < 2
 
 
+@pytest.mark.slow
 def test_fine_tuning_through_a_classifier_changes_the_layer(workspace, monkeypatch, capsys):
     timm = pytest.importorskip("timm")
     untrained = timm.create_model("resnet18.a1_in1k")
@@ -216,12 +220,14 @@ def test_the_shadow_leaves_the_page(workspace, monkeypatch, capsys):
         ("channels", r"trusted: True.*off by \de-1\d"),
     ],
 )
+@pytest.mark.slow
 def test_the_examples_find_their_own_signals(name, pattern, workspace, monkeypatch, capsys):
     run(f"docs/examples/{name}.py", monkeypatch)
     assert re.search(pattern, capsys.readouterr().out, re.DOTALL)
     assert (workspace / f"{name}.png").exists()
 
 
+@pytest.mark.slow
 def test_the_tutorial_learns(workspace, monkeypatch, capsys):
     run("docs/examples/learned_prior.py", monkeypatch, "--steps=30")
     before, after = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))

@@ -142,6 +142,7 @@ def test_what_cuda_has_cached_counts_as_free(monkeypatch):
     assert devices.free_memory(torch.device("cuda")) == 45
 
 
+@pytest.mark.slow
 def test_the_callers_batched_inverse_stays_right(monkeypatch):
     """`torch.set_num_threads` switches MKL's dynamic mode off for good, which breaks it."""
     for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -182,6 +183,7 @@ def without(libraries, code):
     return done
 
 
+@pytest.mark.slow
 def test_the_core_runs_without_the_libraries_for_files():
     without(
         [*FOR_FILES, "PIL"],
@@ -198,6 +200,7 @@ torchbh.FlatField(torch.ones(4, 4))
     )
 
 
+@pytest.mark.slow
 def test_the_transform_needs_none_of_the_libraries_for_files():
     """torchvision itself needs Pillow."""
     without(
@@ -212,6 +215,7 @@ for page in (False, True):
     )
 
 
+@pytest.mark.slow
 def test_all_else_works_without_pillow_heif(tmp_path):
     (tmp_path / "in").mkdir()
     shutil.copy(HARD / "pictures/phone.heic", tmp_path / "in")
@@ -223,6 +227,7 @@ def test_all_else_works_without_pillow_heif(tmp_path):
     assert done.stderr.endswith("phone.heic: HEIC needs pillow-heif: pip install pillow-heif\n")
 
 
+@pytest.mark.slow
 def test_a_config_in_utf8_under_an_ascii_locale(tmp_path, monkeypatch):
     text = (ROOT / "configs/smoke.yaml").read_text() + "# ρ und λ, für später\n"  # noqa: RUF001
     (tmp_path / "c.yaml").write_text(text, encoding="utf-8")
@@ -239,6 +244,7 @@ def test_a_config_in_utf8_under_an_ascii_locale(tmp_path, monkeypatch):
     assert done.returncode == 0 and (tmp_path / "runs/smoke/last.ckpt").exists(), done.stderr
 
 
+@pytest.mark.slow
 def test_check_reports_and_compares(torchbh, monkeypatch):
     code, out, _ = torchbh("check")
     assert (

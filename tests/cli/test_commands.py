@@ -117,6 +117,7 @@ def test_a_huge_picture_is_refused_from_its_header(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_torchrun_divides_the_files_and_one_failure_stops_no_rank(folder, tmp_path):
     (folder / "0.png").write_bytes(b"damaged")
     launch = [
@@ -132,6 +133,7 @@ def test_torchrun_divides_the_files_and_one_failure_stops_no_rank(folder, tmp_pa
     assert "rank 1: 2 corrected, 0 skipped, 0 failed" in done.stdout
 
 
+@pytest.mark.slow
 def test_flatten(torchbh, folder):
     assert torchbh("flatten in/a.png -o even.png --certified")[0] == 0
     assert torchbh("flatten in/a.png -o flat.png --preset bessel --iterations 5")[0] == 0

@@ -32,6 +32,7 @@ def test_a_volume_that_says_it_holds_labels_is_unchanged(torchbh):
     assert (voxels("out.nii") == voxels(PICTURES / "labels.nii.gz")).all()
 
 
+@pytest.mark.slow
 def test_a_mask_is_placed_by_its_affine(torchbh):
     line = f"correct {PICTURES}/head/scans/t1.nii.gz --mask"
     for name in ("mask", "mask-flipped"):

@@ -59,6 +59,7 @@ def test_unsolved_problems_add_no_gradient():
     assert y.grad[0].any() and not y.grad[1:].any() and B.grad.isfinite().all()
 
 
+@pytest.mark.slow
 def test_matrix_free_gradients_match_dense_ones(monkeypatch):
     B, C, data = problems(12, 6, 6, count=1, noise=0.2)
     inputs = data.y.requires_grad_(), torch.tensor(0.7, dtype=torch.float64, requires_grad=True)

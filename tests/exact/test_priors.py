@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.accelerator import DEVICE, accelerator
-from tests.helpers import assert_optimal, problems
+from tests.helpers import assert_optimal, first_quick, problems
 from torchbh import BranchHull, solve
 from torchbh.operators import BlockDiagonal, Identity, Repeated
 from torchbh.priors import Dense, Learned, Sparse
@@ -63,7 +63,7 @@ def test_norm_is_a_shorthand():
         assert found.h.equal(solve(data.y, B, C, data.t, norm=norm).h)
 
 
-@pytest.mark.parametrize("lam", [None, 0.8])
+@pytest.mark.parametrize("lam", first_quick([0.8, None]))
 @pytest.mark.parametrize("centred", [False, True])
 def test_gradients_reach_the_data_and_the_priors(lam, centred):
     B, C, data = problems(20, 4, 12, count=1, noise=0.1)
@@ -81,7 +81,7 @@ def test_gradients_reach_the_data_and_the_priors(lam, centred):
     )
 
 
-@pytest.mark.parametrize("seed", [0, 3, 5])
+@pytest.mark.parametrize("seed", first_quick([0, 3, 5]))
 def test_the_layers_approach_the_same_optimum(seed):
     y, B, C, t, options = any_problem(seed)
     net = BranchHull(B, C, **options, num_layers=2500, rho=2.0, rescale=True)

@@ -4,7 +4,7 @@ from torch.testing import assert_close
 
 from benchmarks.exact import sweep
 from benchmarks.reference import cone_solve
-from tests.helpers import Hidden, assert_feasible, assert_optimal, distance, problems
+from tests.helpers import Hidden, assert_feasible, assert_optimal, distance, first_quick, problems
 from torchbh import BranchHull, ConvergenceWarning, Status, solve
 from torchbh.exact import maps
 from torchbh.operators import DCT2, Differences, Identity, as_matrix
@@ -75,7 +75,7 @@ def test_matrix_free_recovery_and_infeasibility(matrix_free):
     assert distance(solution, data)[::2].max() < 1e-10
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", first_quick(range(40), 16))
 def test_a_slice_of_the_sweep(seed, engine):
     right = ("feasible, CONVERGED", "infeasible, INFEASIBLE", "infimum of 0, STALLED")
     assert sweep.verdict(seed, engine=engine.replace("auto", "compiled")).startswith(right)

@@ -9,7 +9,7 @@ import pytest
 import tifffile
 from PIL import Image, ImageCms, PngImagePlugin
 
-from tests.helpers import HARD, files
+from tests.helpers import HARD, files, first_quick
 from torchbh.files import fields, images
 
 SIZE = (35, 50)
@@ -118,7 +118,7 @@ def described(image):
     }
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", first_quick(range(150), 60))
 def test_a_tiff_keeps_every_sample_and_tag(unchanged, seed):
     draw_tiff(np.random.default_rng(seed), "a.tif")
     assert not unchanged("a.tif", "b.tif")
@@ -133,7 +133,7 @@ def test_a_tiff_keeps_every_sample_and_tag(unchanged, seed):
             np.testing.assert_equal(now, was)
 
 
-@pytest.mark.parametrize("seed", range(200))
+@pytest.mark.parametrize("seed", first_quick(range(200), 80))
 def test_any_format_keeps_or_names_what_it_held(unchanged, torchbh, tmp_path, seed):
     rng = np.random.default_rng(seed)
     source = pick(rng, *MODES)
@@ -177,7 +177,7 @@ def small_files(folder):
     }
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", first_quick(range(3)))
 def test_damage_is_refused_or_harmless(tmp_path, caplog, seed):
     """The reader and writer alone, since the layer's time would allow far fewer cases."""
     caplog.set_level(logging.CRITICAL)

@@ -6,6 +6,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.testing import assert_close
 
+from tests.helpers import first_quick
 from train import task as tasks
 from train.page import PageData, PageTask
 from train.resuming import Place
@@ -44,7 +45,8 @@ def run(folder, start=None, task=None, workers=0, **options):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"reload_dataloaders_every_n_epochs": 1}, {"accumulate_grad_batches": 2}]
+    "options",
+    first_quick([{"reload_dataloaders_every_n_epochs": 1}, {}, {"accumulate_grad_batches": 2}]),
 )
 def test_stopped_at_any_step_and_resumed(tmp_path, options):
     every = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=1, save_top_k=-1)
@@ -100,6 +102,7 @@ TASKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", TASKS, ids=lambda kind: kind.__name__)
 def test_a_compiled_run_writes_the_same_checkpoint(tmp_path, monkeypatch, kind):
     graphs, real, checkpoints = [], torch.compile, []

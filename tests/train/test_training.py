@@ -26,6 +26,7 @@ def fit(config, folder, *options):
     return torch.load(folder / "last.ckpt", weights_only=True)
 
 
+@pytest.mark.slow
 def test_smoke_run_logs_exports_and_resumes(tmp_path):
     every_epoch = (
         "{class_path: ModelCheckpoint, init_args: {dirpath: %s, save_top_k: -1, save_last: true}}"
@@ -46,12 +47,14 @@ def test_smoke_run_logs_exports_and_resumes(tmp_path):
     assert_close(layer.state_dict(prefix="net."), whole["state_dict"])
 
 
+@pytest.mark.slow
 def test_two_processes_train_on_a_folder_of_images(tmp_path):
     Image.fromarray((255 * shaded()).astype(np.uint8)).save(tmp_path / "a.png")
     options = ["--trainer.devices=2", "--trainer.strategy=ddp", f"--data.images={tmp_path}"]
     assert fit("smoke", tmp_path / "run", *options)["global_step"] == 10
 
 
+@pytest.mark.slow
 def test_own_dictionaries(tmp_path):
     B = np.random.default_rng(0).standard_normal((30, 12)).astype("f")
     np.savez(tmp_path / "d.npz", B=B, C=B[::-1])
@@ -71,6 +74,7 @@ def test_every_config_builds(path, monkeypatch):
     assert list(built[0].net.parameters())
 
 
+@pytest.mark.slow
 def test_the_built_package_trains_in_any_folder(tmp_path):
     for name in ("torchbh", "train", "configs"):
         shutil.copytree(ROOT / name, tmp_path / "source" / name)
@@ -92,6 +96,7 @@ def test_the_built_package_trains_in_any_folder(tmp_path):
     assert ShadingCorrection.pretrained(site / "w.pt").estimator.schedule.log_rho.any()
 
 
+@pytest.mark.slow
 def test_an_old_checkpoint_resumes_at_a_new_rate_until_a_time(tmp_path):
     stored = ROOT / "tests/stored/v1/modules"
     before = torch.load(stored / "robust.ckpt", weights_only=True)
@@ -103,6 +108,7 @@ def test_an_old_checkpoint_resumes_at_a_new_rate_until_a_time(tmp_path):
     assert after["optimizer_states"][0]["param_groups"][0]["initial_lr"] == 0.125
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_checkpoint_of_the_second_release_resumes_and_exports(tmp_path):
     stored = ROOT / "tests/stored/v2/modules"
@@ -115,6 +121,7 @@ def test_a_checkpoint_of_the_second_release_resumes_and_exports(tmp_path):
     assert (before["global_step"], fit("smoke", tmp_path, *options)["global_step"]) == (20, 30)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_checkpoint_of_the_third_release_resumes(tmp_path):
     stored = ROOT / "tests/stored/v3/modules"
@@ -123,6 +130,7 @@ def test_a_checkpoint_of_the_third_release_resumes(tmp_path):
     assert fit("tightened", tmp_path, *options)["global_step"] == 6
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_checkpoint_that_names_the_portable_task_resumes(tmp_path):
     stored = ROOT / "tests/stored/v4/modules"
