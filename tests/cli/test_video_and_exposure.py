@@ -10,7 +10,8 @@ import torch
 from PIL import Image
 
 from tests.helpers import files, shaded
-from torchbh import PageCorrection, ShadingCorrection, Steady
+from torchbh import PageCorrection, ShadingCorrection
+from torchbh.vision.steady import Steady
 
 COUNT = 12  # so that the names do not sort as their numbers do
 

@@ -25,7 +25,9 @@ def test_the_papers_problem_is_recovered(device):
         assert solution.h.device == B.device
 
 
+@pytest.mark.slow
 def test_near_the_boundary_whatever_ecos_recovers_is_exact():
+    pytest.importorskip("ecos")
     B, C, data = problems(60, 120, 120, 30, sparsity=6)
     errors = distance(solve(data.y, B, C, data.t), data)
     by_ecos = [cone_solve(y, B, C, t, solver="ECOS").h for y, t in zip(data.y, data.t, strict=True)]
