@@ -42,6 +42,7 @@ def _joins(name, operands, *backward):
 
 class OnDevice(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
+    lazy_conj = False  # whether a real device would only have marked it as conjugated
 
     def __new__(cls, values):
         with torch.inference_mode(values.is_inference()):
@@ -97,6 +98,7 @@ class Accelerator(TorchDispatchMode):
                 [_in_tf32(v) if first <= i < first + 2 else v for i, v in enumerate(plain[0])],
                 plain[1],
             )
+        is_view = function.is_view
         # A wrapper cannot carry the lazy bits, so these are carried out at once.
         function = {"_conj": EAGER.conj_physical.default, "_neg_view": EAGER.neg.default}.get(
             name, function
@@ -109,7 +111,13 @@ class Accelerator(TorchDispatchMode):
             if value.dtype in (torch.float64, torch.complex128) and not self.float64:
                 raise TypeError(f"{name} gives float64, which this device lacks")
             original = originals.get(id(value))
-            return OnDevice(value) if original is None or function.is_view else original
+            if original is not None and not function.is_view:
+                return original
+            found = OnDevice(value)
+            found.lazy_conj = (
+                is_view and value.is_complex() and (name == "_conj") != held[0].lazy_conj
+            )
+            return found
 
         return tree_map(wrap, result)
 
@@ -131,6 +139,10 @@ class Accelerator(TorchDispatchMode):
             raise RuntimeError("indices on the device cannot index a tensor on the CPU")
         if any(isinstance(v, torch.Generator) for v in (*args, *kwargs.values())):
             raise RuntimeError(f"{name} is given a CPU generator")
+        if not self.float64 and name == "linalg_solve_triangular" and args[0].is_complex():
+            raise RuntimeError("MPS solves no complex triangle")
+        if not self.float64 and name == "bmm" and any(v.lazy_conj for v in held):
+            raise RuntimeError("in torch 2.9, bmm on MPS ignores a lazy conj")
         sized = name == "repeat_interleave" and kwargs.get("output_size") is None
         if name in WAITING or sized or any(v.dtype == torch.bool for v in indices):
             self.waits[name] += 1

@@ -52,7 +52,7 @@ def dct(
         index = np.append(0, 1 + others)
     like = torch.empty(0, dtype=torch.float64, device="cpu")
     down, across = (
-        cosines(size, int(k.max()) + 1, like).numpy()[:, k]
+        cosines(size, torch.from_numpy(k), like).numpy()
         for size, k in zip((height, width), np.divmod(index, width), strict=True)
     )
     return _tensor((down[:, None] * across).reshape(-1, columns), dtype)

@@ -11,19 +11,28 @@ from torchbh.admm import guess, shipped
 from torchbh.admm.hull import METHODS
 from torchbh.admm.layers import Layers, unroll
 from torchbh.admm.projection import phase
-from torchbh.admm.schedule import Schedule, for_lengths, paper_settings
-from torchbh.admm.step import Program, Setting, objective
+from torchbh.admm.schedule import Schedule
+from torchbh.admm.start import first_state
+from torchbh.admm.step import Program, objective
 from torchbh.admm.stored import StoredFactor
+from torchbh.admm.units import Units
 from torchbh.exact.solver import MAX_ITER, NOT_CONVEX, refuse_transforms, solve_factorised
 from torchbh.kernels import CHOICES
-from torchbh.operators import Linear, Operator, SparseMatrix, is_identity
-from torchbh.operators.matrices import Array, Matrix
+from torchbh.operators import (
+    Linear,
+    Operator,
+    SparseMatrix,
+    column_energy,
+    holds_complex,
+    is_identity,
+)
+from torchbh.operators.matrices import Array, Matrix, tensor
 from torchbh.plumbing import checks, legacy, weights
 from torchbh.plumbing.devices import keeping_complex, no_autocast
 from torchbh.priors import Learned
 from torchbh.problem import checking, inputs, storing, terms
-from torchbh.problem.factors import IDENTITY, Eigenbasis, Grams, column_length, grams
-from torchbh.problem.scales import Scales
+from torchbh.problem.factors import IDENTITY, Factor, Shifted, grams
+from torchbh.problem.readings import Readings
 from torchbh.problem.terms import Priors, Term
 from torchbh.solution import Solution, Status
 
@@ -46,10 +55,14 @@ class BranchHull(legacy.Unpickled, nn.Module):
         tighten: Also learn reweighted l1, and a pull onto the hyperbolas themselves. This
             recovers more, and nothing about it is certified.
         rescale: Run as if the columns of B, C and P had a mean square length of 1, so that `rho`
-            and learned weights suit any scale of them. None means: if `tighten`.
+            and learned weights suit any scale of them. None means: with `tighten`, an operator or
+            noise.
         checkpoint: Recompute each layer in the backward pass, to save memory.
         signs: "known", or "unknown" to let each layer choose them. That also takes complex values,
             and is not convex. t is then a first guess, and without one the network makes its own.
+        operator: A, in `y = A (w x) + noise`. Without `noise`, y is met exactly.
+        noise: Its standard deviation in y's units: one number, or (..., 1), or one for each entry.
+            With either of these two the program is not convex, so `solve` and `tol` refuse it.
         kernels: "auto" for fused kernels wherever they can run, or "torch" for the reference step.
         compile: Has no effect: the kernels are compiled anyway.
 
@@ -67,6 +80,8 @@ class BranchHull(legacy.Unpickled, nn.Module):
     B: Linear
     C: Linear
     P: Linear
+    operator: Linear | None
+    noise: Tensor | float | None
     _factors: Any  # of h and of m
     priors: Any  # likewise, or None if `norm` says what they are
 
@@ -88,6 +103,8 @@ class BranchHull(legacy.Unpickled, nn.Module):
         checkpoint: bool = False,
         priors: Priors | None = None,
         signs: str = "known",
+        operator: Matrix | None = None,
+        noise: Array | float | None = None,
         kernels: str = "auto",
         compile: bool = False,
     ) -> None:
@@ -101,22 +118,25 @@ class BranchHull(legacy.Unpickled, nn.Module):
         self.rho = checks.positive("rho", rho)
         self.num_layers = checks.count("num_layers", num_layers)
         self.projection, self.norm, self.checkpoint = projection, norm, checkpoint
-        self.rescale, self._normalise = bool(tighten if rescale is None else rescale), True
-        self.signs, self.kernels = signs, kernels
+        self.signs, self.kernels, self._normalise = signs, kernels, True
 
         maps = inputs.dictionaries(B, C, P)
-        held = next(iter(inputs.stored(*maps).values()), None)
-        for name, A, given in zip("BCP", maps, (B, C, P), strict=True):
-            if isinstance(A, SparseMatrix) and isinstance(given, nn.Parameter):
-                A.values = nn.Parameter(A.values.detach(), given.requires_grad)
-            if isinstance(A, Operator):
-                setattr(self, name, A if held is None else A.to(held.device))
-            elif isinstance(A, nn.Parameter):
-                setattr(self, name, A)
-            else:  # a copy, or load_state_dict would write into the caller's tensor
-                self.register_buffer(name, A.clone(memory_format=torch.contiguous_format))
+        A, noise = inputs.instrument(operator, noise, maps)
+        held = next((v for v in (*inputs.stored(*maps).values(), A) if torch.is_tensor(v)), None)
+        parts = zip(("B", "C", "P", "operator"), (*maps, A), (B, C, P, operator), strict=True)
+        for name, value, given in (*parts, ("noise", noise, noise)):
+            if isinstance(value, SparseMatrix) and isinstance(given, nn.Parameter):
+                value.values = nn.Parameter(value.values.detach(), given.requires_grad)
+            if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+                # A copy, or load_state_dict would write into the caller's tensor.
+                self.register_buffer(name, value.clone(memory_format=torch.contiguous_format))
+            else:
+                moves = isinstance(value, Operator) and held is not None
+                setattr(self, name, value.to(held.device) if moves else value)
         held = held if held is None else held.real
         pair = checking.checked(priors, norm, maps)
+        checking.denoisers(pair, has_noise=noise is not None)
+        self.rescale = bool(tighten or self.measures if rescale is None else rescale)
         self.priors = None if priors is None else nn.ModuleList(pair)
         if self.priors is not None and held is not None and not held.is_meta:
             self.priors.to(held.device)
@@ -129,6 +149,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
                     per_split=per_split,
                     tighten=tighten,
                     learned=any(isinstance(prior, Learned) for prior in pair),
+                    product=self.measures,
                 )
             if held is not None:
                 self.schedule.to(held)
@@ -171,7 +192,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
         """
         checks.choice("signs", signs, SIGNS)
         maps = inputs.dictionaries(B, C, None)
-        dense = _degrees(checking.checked(priors, "l1", maps)) == (2, 2)
+        dense = terms.degrees(checking.checked(priors, "l1", maps)) == (2, 2)
         name = shipped.name(
             known=signs == "known",
             slack=lam is not None,
@@ -183,16 +204,16 @@ class BranchHull(legacy.Unpickled, nn.Module):
         return net._rebuilt((B, C, None), priors)
 
     def with_dictionaries(self, B: Matrix, C: Matrix, P: Matrix | None = None) -> "BranchHull":
-        """A network with this one's options, and copies of its schedule and priors, on other
+        """A network with this one's options, and copies of all its other parts, on other
         dictionaries."""
         return self._rebuilt((B, C, P), copy.deepcopy(self.priors))
 
     def _rebuilt(self, maps: tuple[Any, ...], priors: Priors | None) -> "BranchHull":
         state = {} if self.schedule is None else self.schedule.state_dict()
-        config: dict[str, Any] = (
-            self._config() | {"priors": priors} | ({} if priors is None else {"norm": "l1"})
-        )
-        net = self._build(maps, len(state.get("log_rho", ())), **config)
+        config = self._config() | dict(zip("BCP", maps, strict=True), priors=priors)
+        config |= copy.deepcopy({"operator": self.operator, "noise": self.noise})
+        config |= {} if priors is None else {"norm": "l1"}
+        net = self._build(len(state.get("log_rho", ())), **config)
         net.checkpoint, net.kernels = self.checkpoint, self.kernels
         if net.schedule is not None and not net.schedule.log_rho.is_meta:
             net.schedule.load_state_dict(net.schedule.state_dict() | state)
@@ -203,28 +224,18 @@ class BranchHull(legacy.Unpickled, nn.Module):
         """The network in a weights file, with its dictionaries."""
 
         def build(state: dict[str, Tensor], **config: Any) -> "BranchHull":
-            maps = state["B"], state["C"], state.get("P")
-            if described := config.get("priors"):
-                config["priors"] = [
-                    storing.rebuilt(v, state, f"priors.{i}.") for i, v in enumerate(described)
-                ]
-            return cls._build(maps, len(state.get("schedule.log_rho", ())), **config)
+            learned = len(state.get("schedule.log_rho", ()))
+            return cls._build(learned, **storing.rebuilt_arguments(config, state))
 
         return weights.load(path, "BranchHull", build)
 
     def save(self, path: weights.PathLike) -> None:
-        """Write a weights file for `pretrained`. It holds the dictionaries, which must be dense."""
+        """Write a weights file for `pretrained`, with its maps, priors and noise."""
         weights.write(path, self.packed())
 
     def packed(self) -> dict[str, Any]:
         """The contents of its weights file."""
-        dense = isinstance(self.B, Tensor) and isinstance(self.C, Tensor)
-        if not (dense and (isinstance(self.P, Tensor) or is_identity(self.P))):
-            raise TypeError("a weights file holds dense matrices only; save state_dict() instead")
-        priors = (
-            {} if self.priors is None else {"priors": list(map(storing.described, self.priors))}
-        )
-        return weights.pack("BranchHull", self._config() | priors, self)
+        return weights.pack("BranchHull", self._config() | storing.described_parts(self), self)
 
     def _config(self) -> dict[str, Any]:
         names = ("lam", "rho", "num_layers", "projection", "norm", "rescale", "signs")
@@ -238,10 +249,10 @@ class BranchHull(legacy.Unpickled, nn.Module):
 
     @classmethod
     def _build(
-        cls, maps: tuple[Any, ...], learned: int, *, num_layers: int, normalise: bool, **config: Any
+        cls, learned: int, *, num_layers: int, normalise: bool, **config: Any
     ) -> "BranchHull":
         """The reverse of `_config`, with a schedule of `learned` layers."""
-        net = cls(*maps, num_layers=learned or num_layers, **config)  # type: ignore[misc]
+        net = cls(num_layers=learned or num_layers, **config)
         net.num_layers, net._normalise = num_layers, normalise
         return net
 
@@ -251,24 +262,29 @@ class BranchHull(legacy.Unpickled, nn.Module):
         t: Array | None = None,
         *,
         mask: Array | None = None,
+        start: tuple[Array | None, Array | None] | None = None,
         tol: float | None = None,
         max_iter: int = MAX_ITER,
     ) -> Solution:
         """Run every layer on y, t and the mask, all (..., L). That certifies nothing.
 
+        With an operator, y and the mask have an entry for each of its rows. With that or noise,
+        `start` may give a first guess at `(h, m)`, or at one of them.
+
         With `tol`, a convex network with fixed parameters repeats its layer in float64 instead,
         until the gap is within `tol` or `max_iter` layers have run. The result and its gradients
         are then as `solve` gives them.
         """
-        maps = self.B, self.C, self.P
+        maps, depth = (self.B, self.C, self.P), checks.count("num_layers", self.num_layers)
         dtype = next((A.dtype for A in inputs.stored(*maps).values()), torch.get_default_dtype())
         if isinstance(t, str):
             raise TypeError(f"t must hold signs, got {t!r}; build the network with signs='unknown'")
-        y, signs = inputs.measurements(y, t, mask, maps, integers_as=dtype)
-        if y.is_complex() and self.signs == "known":
-            raise TypeError("complex values need a network that is built with signs='unknown'")
-        depth, priors = checks.count("num_layers", self.num_layers), self._priors()
+        y, signs = inputs.measurements(y, t, mask, maps, dtype, self.operator, self.noise)
+        real, priors = not y.is_complex() or self._has_real_factors(t), self._priors()
+        if start is not None and not self.measures:
+            raise ValueError("start needs a network with an operator or noise")
         if tol is not None:
+            self._require_convex("tol")
             penalties = self._fixed_penalties(y.detach(), mask)
             return self._solved(
                 y, t, tol, max_iter, mask=mask, engine="tensor", penalties=penalties
@@ -277,20 +293,34 @@ class BranchHull(legacy.Unpickled, nn.Module):
             raise ValueError("max_iter needs tol; for a fixed depth, set num_layers")
 
         with no_autocast(y):
-            size, scales, base = self._scaled(y, mask)
-            layers = (Layers.fixed if self.schedule is None else self.schedule)(base, y, depth)
+            readings = None
+            if self.measures:
+                A = IDENTITY if self.operator is None else self.operator
+                readings = Readings.of(y, A, self.noise, mask, real=real)
+                y, mask = readings.first_product(signs.shape[-1]), None
+                signs = signs.real if real else signs
+            units = self._units(y, mask)
+            scales, y = units.scales, y / units.size
+            layers = (Layers.fixed if self.schedule is None else self.schedule)(
+                units.base, y, depth
+            )
+            if readings and not terms.has_denoiser(priors):
+                # Beside two quadratics, the penalties are derived from the noise, and suffice.
+                sealing = self.noise is not None and terms.degrees(priors) == (2, 2)
+                layers = layers.steadied(sealing=sealing)
             if self.signs == "unknown":
-                signs = phase(signs, 1.0) if t is not None else self._first_signs(y / size)
+                signs = phase(signs, 1.0) if t is not None else self._first_signs(y)
             program = Program.of(
-                *(y / size, signs, maps, self._usable_factors(y)),
+                *(y, signs, maps, self._usable_factors(y)),
                 slack=self.lam is not None,
-                terms=self._terms(scales, y),
+                terms=units.terms,
                 known=self.signs == "known",
                 projection=self.projection,
+                readings=readings and readings.rescaled(units.size, units.worth),
             )
             h, m, *slack = state = unroll(
                 program,
-                program.start_at(),
+                first_state(program, units, start),
                 layers,
                 checkpointed=self.checkpoint,
                 option=self.kernels,
@@ -298,15 +328,16 @@ class BranchHull(legacy.Unpickled, nn.Module):
             with torch.no_grad():
                 alpha_w, alpha_x, g = layers.duals(state)
                 duals = signs * alpha_w, program.branches.st * alpha_x, g
-            xi = slack[0].z * scales.m if slack else torch.zeros_like(y)
-            of_h, of_m = h.z * scales.h, m.z * scales.m
+            xi = torch.zeros_like(y) if self.lam is None else slack[0].z * scales.m
+            of_h, of_m, w, x = h.z * scales.h, m.z * scales.m, h.Az * scales.h, m.Az * scales.m
             Ph = of_h if is_identity(self.P) else h.Qz * scales.h
             value = objective([Term(v) for v in priors], Ph, of_m, xi, self.lam)
+            value = value + readings.cost(w * (x + xi)) if readings else value
         return Solution(
             h=of_h,
             m=of_m,
-            w=h.Az * scales.h,
-            x=m.Az * scales.m,
+            w=w,
+            x=x,
             xi=xi,
             objective=value,
             gap=torch.full_like(value, torch.inf),
@@ -315,19 +346,32 @@ class BranchHull(legacy.Unpickled, nn.Module):
             duals=tuple(v.detach() for v in duals),
         )
 
-    def _scaled(self, y: Tensor, mask: Array | None) -> tuple[Tensor, Scales, tuple[Setting, ...]]:
-        """The size of y, the units in which the layers work, and their fixed settings."""
-        B, C, P = (column_length(A, y) if self.rescale else 1.0 for A in (self.B, self.C, self.P))
-        priors, plain = self._priors(), not self._normalise
-        size = (
-            torch.ones_like(y.real[..., :1]) if plain else inputs.magnitude(y, mask) / (B / P * C)
-        )
-        scales = Scales.of(priors, size, y.shape[-1])
-        lam: Any = self.lam
-        if lam is not None and not (terms.is_standard(priors) and _degrees(priors) == (1, 1)):
-            lam = lam * scales.m / scales.worth
-        base = paper_settings(self.rho, None if lam is None else lam * C)
-        return size, scales, for_lengths(base, B / P, C) if self.rescale else base
+    @property
+    def measures(self) -> bool:
+        """Whether it has an operator or noise, so that the product is unknown too."""
+        return self.operator is not None or self.noise is not None
+
+    def _has_real_factors(self, t: Any) -> bool:
+        """Although y is complex, which an operator alone can explain."""
+        if self.signs == "unknown":
+            return False
+        maps = self.B, self.C, self.P
+        complex_t = t is not None and tensor("t", t, None).is_complex()
+        if self.operator is None or complex_t or any(holds_complex(A) for A in maps):
+            raise TypeError("complex values need a network that is built with signs='unknown'")
+        return True
+
+    def _units(self, y: Tensor, mask: Array | None) -> Units:
+        magnitude = inputs.magnitude(y, mask) if self._normalise else None
+        return Units.of(self, self._priors(), y, magnitude)
+
+    def _require_convex(self, user: str) -> None:
+        if self.measures:
+            has = "noise" if self.operator is None else "an operator"
+            raise ValueError(
+                f"{user} needs a convex program, and one with {has} is not; call the network "
+                "without it, and choose its num_layers"
+            )
 
     @torch.no_grad()
     def _fixed_penalties(self, y: Tensor, mask: Array | None) -> list[tuple[Tensor, Tensor]]:
@@ -343,7 +387,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
                 "leave tol out, or call its solve() for the convex program's optimum"
             )
         checking.separable(self._priors(), "tol")
-        _, (h, m, worth), base = self._scaled(y, mask)
+        _, (h, m, worth), base, *_ = self._units(y, mask)
         return [
             (worth / unit * v.rho_u / unit, worth / unit * v.rho_v / unit)
             for v, unit in zip(base, (h, m, m), strict=False)
@@ -352,19 +396,8 @@ class BranchHull(legacy.Unpickled, nn.Module):
     def _priors(self) -> Priors:
         return terms.NORMS[self.norm] if self.priors is None else (self.priors[0], self.priors[1])
 
-    def _terms(self, scales: Scales, y: Tensor) -> tuple[Term, Term]:
-        """Beside a centre, the balance of the two costs hangs on the scale of y. Layers that have
-        left the convex program anyway keep the balance that they have at a magnitude of 1."""
-        priors = self._priors()
-        pair, tightened = scales.terms(priors), getattr(self.schedule, "tightening", None)
-        if tightened is None and not any(isinstance(prior, Learned) for prior in priors):
-            return pair
-        worth = Scales.of(priors, torch.ones_like(scales.h), y.shape[-1]).worth
-        of_h, of_m = (v._replace(worth=worth) if terms.is_centred(v.prior) else v for v in pair)
-        return of_h, of_m
-
     def _first_signs(self, y: Tensor) -> Tensor:
-        of_h, of_m = _degrees(self._priors())
+        of_h, of_m = terms.degrees(self._priors())
         return guess.first_signs(y, self.B, self.C, (of_h == 2, of_m == 2))
 
     def solve(
@@ -384,6 +417,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
 
         Neither `rho` nor anything learned plays a part.
         """
+        self._require_convex("solve")
         if self.signs == "unknown" and t is None:
             raise ValueError(f"this network has signs='unknown', and no t was given: {NOT_CONVEX}")
         options = {"warm_start": warm_start, "progress": progress, "engine": engine}
@@ -405,12 +439,14 @@ class BranchHull(legacy.Unpickled, nn.Module):
     def _pairs(self) -> list[tuple[StoredFactor, Linear, Linear]]:
         return [(self._factors[0], self.B, self.P), (self._factors[1], self.C, IDENTITY)]
 
-    def _usable_factors(self, y: Tensor) -> list[Eigenbasis | Grams | None]:
-        found: list[Eigenbasis | Grams | None] = []
+    def _usable_factors(self, y: Tensor) -> list[Factor]:
+        found: list[Factor] = []
         for stored, A, Q in self._pairs():
             factor = stored.of(A, Q)
             precise = factor is not None and factor.a.itemsize >= y.real.itemsize
             found.append(factor if precise else grams(A, Q, y))
+        if self.measures and isinstance(self.P, Operator) and (energy := column_energy(self.B)):
+            found[0] = Shifted(self.P, energy)
         return found
 
     def _refactorise(self, *_: object) -> None:
@@ -427,7 +463,3 @@ class BranchHull(legacy.Unpickled, nn.Module):
         legacy.drop_old_factors(self)
         self._factors = nn.ModuleList([StoredFactor(), StoredFactor()])
         self._refactorise()
-
-
-def _degrees(priors: Priors) -> tuple[int, int]:
-    return terms.base_of(priors[0]).degree, terms.base_of(priors[1]).degree

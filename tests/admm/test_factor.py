@@ -59,6 +59,7 @@ def test_an_eager_network_follows_any_edit(edit):
 
 
 @pytest.mark.parametrize("how", ["compile", "export", "strict export"])
+@pytest.mark.slow
 def test_a_graph_refuses_an_edit_and_bears_rounding(how):
     net = network()
     if how == "compile":
@@ -116,6 +117,7 @@ def test_buffers_keep_their_addresses(make):
         assert_close(module(*INPUTS).h, fresh(module)(*INPUTS).h)
 
 
+@pytest.mark.slow
 def test_an_export_refuses_a_dictionary_that_was_replaced_unseen():
     net = network()
     net.B = 3 * B

@@ -91,6 +91,7 @@ def gradient(net, data, y=None):
     return found, torch.autograd.grad(found.square().sum(), list(net.parameters()))
 
 
+@pytest.mark.slow
 def test_checkpoints_autocast_and_export_change_nothing():
     net, data = network((Dense(centre=0.5), Learned()))
     expected, twin = gradient(net, data), copy.deepcopy(net)

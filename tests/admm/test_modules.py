@@ -45,6 +45,7 @@ def test_a_changed_dictionary_is_noticed(how, trains):
 
 
 @pytest.mark.parametrize("how", ["compile", "strict export"])
+@pytest.mark.slow
 def test_a_traced_network_uses_its_replaced_dictionary(how):
     B, C, data = problems()
     net, inputs = BranchHull(B, C, num_layers=3), (data.y, data.t)
@@ -100,6 +101,7 @@ def test_function_transforms(name):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+@pytest.mark.slow
 def test_the_layer_exports_to_onnx(tmp_path):
     layer = ShadingCorrection.pretrained().eval()
     torch.onnx.export(layer, (IMAGES,), tmp_path / "layer.onnx", verbose=False, optimize=False)

@@ -170,6 +170,7 @@ def test_no_value_is_read_on_the_host():
     assert y.grad.shape == y.shape
 
 
+@pytest.mark.slow
 def test_compiles_whole_and_ignores_autocast():
     B, C, data = problems(dtype=torch.float32)
     net = BranchHull(B, C, lam=1.0, num_layers=2, learnable=True)

@@ -18,6 +18,7 @@ B, C, DATA = problems(dtype=torch.float32)
 
 
 @pytest.mark.parametrize("radius", [0.35, 0.6])
+@pytest.mark.slow
 def test_tf32_spares_a_ball_in_a_dark_box(radius):
     axes = torch.meshgrid(*[torch.linspace(-1, 1, 32)] * 3, indexing="ij")
     inside = sum(v**2 for v in axes) < radius**2
@@ -29,6 +30,7 @@ def test_tf32_spares_a_ball_in_a_dark_box(radius):
     )
 
 
+@pytest.mark.slow
 def test_tf32_spares_stacks_and_networks():
     stack = IMAGES * (1 + torch.rand(8, 3, 30, 40))
     with accelerator(tf32=True):

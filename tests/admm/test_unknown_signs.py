@@ -101,6 +101,7 @@ def small(B, C, **options):
 @pytest.mark.parametrize(
     "priors", [None, (Dense(), Dense()), (Dense(0.5, centre=1.0), Sparse(0.3))]
 )
+@pytest.mark.slow
 def test_gradients_match_finite_differences(dtype, projection, priors):
     B, C, data = problems(12, 4, 5, count=1, sparsity=2, dtype=dtype, values="gaussian")
     mask, net = torch.arange(12) > 1, small(B, C, projection=projection, priors=priors)

@@ -4,7 +4,7 @@ import torch
 
 from torchbh import BranchHull
 from torchbh.dictionaries import gaussian
-from torchbh.operators import DCT2, Differences, Identity
+from torchbh.operators import DCT2, Differences, Fourier2, Identity
 from torchbh.priors import Dense, Learned, Sparse
 
 TIGHT = {"learnable": True, "per_split": True, "tighten": True}
@@ -17,6 +17,8 @@ CASES = {
     "learned": {"priors": "learned", **TIGHT},
     "trained": {},
     "operators": {"lam": 3.0, "learnable": True},
+    "noise": {"noise": 0.3, "lam": 0.7, **TIGHT},
+    "instrument": {"noise": 0.3, "signs": "unknown", "learnable": True},
 }
 
 
@@ -24,7 +26,7 @@ def case(name, dtype=torch.float64, *, L=35, count=7, depth=4):
     """A network with random parameters, and its y, t and mask."""
     torch.manual_seed(0)
     options, K, N = dict(CASES[name]), 19, 41
-    dtype = dtype.to_complex() if name == "complex" else dtype
+    dtype = dtype.to_complex() if name in ("complex", "instrument") else dtype
     maps = [gaussian(L, K, seed=0, dtype=dtype), gaussian(L, N, seed=1, dtype=dtype)]
     if name == "trained":
         maps = [torch.nn.Parameter(A) for A in (*maps, torch.randn(K + 2, K, dtype=dtype))]
@@ -35,6 +37,8 @@ def case(name, dtype=torch.float64, *, L=35, count=7, depth=4):
         options["priors"] = Dense(0.7, centre=centre), Sparse(weight)
     if name == "learned":
         options["priors"] = Dense(), Learned()
+    if name == "instrument":
+        options["operator"] = Fourier2(5, L // 5)
     net = BranchHull(*maps, num_layers=depth, **options)
     net = net.double() if dtype.to_real() == torch.float64 else net
     with torch.no_grad():

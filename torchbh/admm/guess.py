@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbh.admm.projection import phase
-from torchbh.algebra.vectors import probe, squares
+from torchbh.algebra.vectors import probe, squares, times
 from torchbh.operators import BlockDiagonal, Linear, Repeated, adjoint, apply, as_matrix, following
 
 POWER_STEPS = 30
@@ -27,7 +27,7 @@ def first_signs(y: Tensor, B: Linear, C: Linear, dense: tuple[bool, bool]) -> Te
     """By the rule that suits the dictionaries, and which of h and m are `dense`."""
     if isinstance(C, BlockDiagonal) and are_snapshots(B, C):
         return from_snapshots(y, C.A)
-    return from_peak(y, B, C, dense=dense)
+    return from_peak(y, following(B, y)[0], following(C, y)[0], dense=dense)
 
 
 def are_snapshots(B: Linear, C: Linear) -> bool:
@@ -55,7 +55,7 @@ def from_peak(
     if all(dense) or widest * max(widest, y.shape[-1]) > LARGEST_TABLE:
         return from_leading_pair(y, B, C, attempt)
     B, C = (as_matrix(A, y) for A in (B, C))
-    M = (B.mH * _tamed(y)[..., None, :]) @ C.conj()
+    M = times(B.mH * _tamed(y)[..., None, :], C.conj())
     energy = _promise(M.detach(), y.detach(), B.detach(), C.detach(), dense)
     if any(dense):
         energy = energy.sum(-2 if dense[0] else -1, keepdim=True)
@@ -93,12 +93,12 @@ def from_snapshots(y: Tensor, atoms: Linear, attempt: int = 0) -> Tensor:
     if attempt:
         weights = weights * (1 + SHAKE * _noise(y, attempt)[:count, None])
     form = _written_covariance if sensors <= MOST_SENSORS else _implied_covariance
-    times, energy, strength = form(weights, atoms)
+    product, energy, strength = form(weights, atoms)
     scale = (strength > 1e-6) / (energy / sensors + 1e-20).sqrt()
     first = (torch.arange(atoms.shape[-1], device=y.device) == 0).to(y.dtype)
     w = phase(Y[..., attempt % count, :] * apply(atoms, first).conj(), 1.0)
     for _ in range(POWER_STEPS):
-        w = _unit(times(w) * scale[..., None] + w)
+        w = _unit(product(w) * scale[..., None] + w)
     return phase(w, 1.0).tile(count)
 
 
@@ -109,9 +109,9 @@ def _written_covariance(Y: Tensor, atoms: Linear) -> Covariance:
     """The product with `M = Y^T conj(Y) * conj(atoms atoms^H)` less its diagonal; `|M|^2`; and the
     share of `|atoms atoms^H|^2` that lies off the diagonal."""
     atoms = atoms if isinstance(atoms, Tensor) else atoms.adjoint(_eye(Y)).conj()
-    gram = atoms @ atoms.mH
+    gram = times(atoms, atoms.mH)
     apart = gram * (1 - _eye(Y))
-    M = (Y.mT @ Y.conj()) * apart.conj()
+    M = times(Y.mT, Y.conj()) * apart.conj()
     energy, off, whole = (squares(v).sum((-2, -1)) for v in (M, apart, gram))
     return lambda w: apply(M, w), energy, off / whole
 
@@ -126,13 +126,13 @@ def _implied_covariance(Y: Tensor, atoms: Linear) -> Covariance:
     else:
         diagonal = (signs * images).real.mean(-2, keepdim=True)
 
-    def times(w: Tensor) -> Tensor:
+    def product(w: Tensor) -> Tensor:
         rows = Y * w.conj()[..., None, :]
         return (Y * (apply(each, adjoint(each, rows)) - diagonal * rows).conj()).sum(-2)
 
-    energy = torch.stack([squares(times(v)).sum(-1) for v in signs]).mean(0)
+    energy = torch.stack([squares(product(v)).sum(-1) for v in signs]).mean(0)
     off, whole = (squares(v).sum((-2, -1)) for v in (images - diagonal * signs, images))
-    return times, energy, off / whole
+    return product, energy, off / whole
 
 
 def _eye(Y: Tensor) -> Tensor:

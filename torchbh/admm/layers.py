@@ -13,6 +13,8 @@ from torchbh.admm.step import Factors, Iterate, Layer, Program, Setting, State, 
 from torchbh.operators import is_identity
 from torchbh.problem.terms import Shrinkage
 
+GROWTH, LEAK = 0.2, 0.1  # for each layer; chosen on noisy and on undersampled sparse pairs
+
 
 class Layers(NamedTuple):
     """Each layer's parameters are multiples of the same `base`."""
@@ -25,6 +27,16 @@ class Layers(NamedTuple):
     def fixed(cls, base: tuple[Setting, ...], like: Tensor, depth: int) -> "Layers":
         ones = like.real.new_ones(1, len(base), len(Factors._fields) - 2)
         return cls(base, ones.expand(depth, -1, -1))
+
+    def steadied(self, *, sealing: bool) -> "Layers":
+        """Where the product is unknown, duals that outgrow the pair make it swing. So the penalties
+        grow, and the duals leak unless their memory is learned. `sealing` lets that leak close."""
+        rho_u, rho_v, *middle, memory, snap, mix = self.factors.unbind(-1)
+        growth = 1 + GROWTH * torch.arange(len(rho_u), device=rho_u.device).to(rho_u)[:, None]
+        rho_v = torch.cat([(rho_v * growth)[:, :-1], rho_v[:, -1:]], 1)  # q's is no penalty
+        leak = 0.0 if self.tightened else LEAK / growth if sealing else LEAK
+        factors = torch.stack([rho_u * growth, rho_v, *middle, memory * (1 - leak), snap, mix], -1)
+        return self._replace(factors=factors)
 
     def duals(self, state: State) -> tuple[Tensor, Tensor, Tensor]:
         """The alpha of w and of x, and minus the beta of h, after the last layer."""
@@ -46,9 +58,12 @@ def unroll(
 ) -> State:
     """Run every layer. The duals in `state` count as scaled by the first one's penalties."""
     y = program.branches.y
-    run, settings, tables = kernels.choose(option, y), _settings(layers.base, y), _tables(layers)
+    run, settings = kernels.choose(option, y), _settings(layers.base, y)
+    tables = _tables(layers, [0, 1] if program.readings is None else [0, 1, -1])
     formulas = all(isinstance(term, Shrinkage) for term in program.terms)
-    dense = formulas and all(block.is_dense for block in program.blocks[:2])
+    dense = (
+        formulas and not program.readings and all(block.is_dense for block in program.blocks[:2])
+    )
 
     def layer(run: kernels.Run, flat: Sequence[Any], rows: Sequence[Any]) -> list[Any]:
         own = Layer(settings, rows[0], rows[1:3], rows[3:], layers.tightened)
@@ -80,14 +95,15 @@ def _settings(base: tuple[Setting, ...], y: Tensor) -> tuple[kernels.Table, ...]
     return tuple(tables)
 
 
-def _tables(layers: Layers) -> list[Tensor]:
-    """With a row for each layer: the `factors`, the two `own` and the two `ratios` of `Layer`."""
+def _tables(layers: Layers, solved: list[int]) -> list[Tensor]:
+    """With a row for each layer: the `factors`, `own` and `ratios` of `Layer`."""
     penalties = layers.factors[..., :2]
     factors = torch.cat([layers.factors, torch.cat([penalties[:1], penalties[:-1]])], -1)
     rho_u, rho_v = penalties.unbind(-1)
     ratios = []
-    for setting, factor in zip(layers.base[:2], (rho_u / rho_v).unbind(1), strict=False):
-        ratio = setting.rho_u / setting.rho_v
+    quotients = (rho_u / rho_v).unbind(1)
+    for block in solved:
+        ratio, factor = layers.base[block].rho_u / layers.base[block].rho_v, quotients[block]
         ratios.append(ratio * factor.view(-1, *[1] * (ratio.ndim if torch.is_tensor(ratio) else 1)))
     return [factors.flatten(1), *factors.unbind(1)[:2], *ratios]
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchbh import kernels
 from torchbh.admm.hull import METHODS, nearest
+from torchbh.algebra.vectors import squares
 from torchbh.plumbing import checks
 
 
@@ -124,10 +125,13 @@ def project_pair(
     ratio: Tensor | float,
     method: str,
     snap: Tensor | float | None = None,
+    *,
+    land: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """The feasible point nearest in the metric `dx^2 + ratio dw^2`.
 
     With `snap`, a point inside the hull then takes that share of a Newton step to the hyperbola.
+    To `land` on it, the smaller factor then goes the rest of the way.
     """
     y, t, known = branches = branches.nearest(w, x, ratio)
     st, flat = branches.st, _is_zero(y)
@@ -140,4 +144,27 @@ def project_pair(
     if snap is not None:
         excess = snap * (p * q - size) / (p * p + q * q)
         p, q = p - excess * q, q - excess * p
+    if land:
+        p_is_large = p > q
+        small = size / torch.where(p_is_large, p, q)
+        p, q = torch.where(p_is_large, p, small), torch.where(p_is_large, small, q)
     return torch.where(flat, x, st * (q * stretch)), torch.where(flat, half_line, t * (p / stretch))
+
+
+def project_triple(
+    x: Tensor,
+    w: Tensor,
+    q: Tensor,
+    branches: Branches,
+    penalties: tuple[Tensor, Tensor, Tensor],
+    method: str,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A point of `w x = q` that is nearest to first order, in the metric of their penalties.
+
+    The three share the misfit like springs in series, which chooses the hyperbola. The hull would
+    ask only for `w x >= q`, and let a prior carry the product upwards.
+    """
+    rho_x, rho_w, rho_q = penalties
+    q = q + (w * x - q) / (1 + rho_q / rho_w * squares(x) + rho_q / rho_x * squares(w))
+    chosen = branches._replace(y=q)
+    return *project_pair(x, w, chosen, rho_w / rho_x, method, 1.0, land=True), q

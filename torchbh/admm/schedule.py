@@ -31,14 +31,14 @@ class Schedule(Unpickled, nn.Module):
         per_split: bool,
         tighten: bool = False,
         learned: bool = False,
+        product: bool = False,
     ) -> None:
         super().__init__()
+        blocks = 2 + slack + product
         self.log_rho = nn.Parameter(torch.zeros(num_layers))
         self.log_lam = nn.Parameter(torch.zeros(num_layers)) if slack else None
-        self.splits = nn.Parameter(torch.zeros(num_layers, 2 + slack, 4)) if per_split else None
-        self.tightening = (
-            nn.Parameter(_first_tightening(num_layers, 2 + slack)) if tighten else None
-        )
+        self.splits = nn.Parameter(torch.zeros(num_layers, blocks, 4)) if per_split else None
+        self.tightening = nn.Parameter(_first_tightening(num_layers, blocks)) if tighten else None
         self.mix = nn.Parameter(torch.ones(num_layers)) if learned else None
 
     def forward(self, base: tuple[Setting, ...], like: Tensor, depth: int) -> Layers:
@@ -53,6 +53,8 @@ class Schedule(Unpickled, nn.Module):
             # The factor is a float because torch 2.9 cannot export an integer one to ONNX.
             lam = self.log_lam.to(dtype)
             logs += [rho, rho + 2.0 * lam, lam, zero]
+        if len(logs) < 4 * len(base):  # the product's rho_v weighs its misfit, and is no penalty
+            logs += [rho, zero, zero, zero]
         table = torch.stack(logs, -1).view(len(rho), -1, 4)
         if self.splits is not None:
             table = table + self.splits.to(dtype)

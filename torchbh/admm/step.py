@@ -9,6 +9,8 @@ state holds each copy with its scaled dual added, so the duals' update is only
 
 and all that lies between two linear solves is entrywise: `_on_rows` and `_on_columns`. Each of
 those runs as one kernel, or as it stands.
+
+Where `y = A (w x) + noise`, the product q is one more unknown, whose term is its misfit to y.
 """
 
 from collections.abc import Sequence
@@ -16,12 +18,13 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchbh.admm.projection import Branches, project_pair
+from torchbh.admm.projection import Branches, project_pair, project_triple
 from torchbh.algebra.vectors import squares
 from torchbh.kernels import Run, Table, reference
 from torchbh.operators import Linear, apply, is_identity
 from torchbh.priors import Scalar
-from torchbh.problem.factors import IDENTITY, Block, Eigenbasis, Grams
+from torchbh.problem.factors import IDENTITY, Block, Factor
+from torchbh.problem.readings import Readings
 from torchbh.problem.terms import Shrinkage, Term
 
 L1 = Shrinkage(1)
@@ -43,10 +46,11 @@ State = tuple[Iterate, ...]
 class Program(NamedTuple):
     """What stays fixed while the iteration runs."""
 
-    blocks: tuple[Block, ...]  # for h, m and, if there is slack, xi
+    blocks: tuple[Block, ...]  # for h and m; then xi, if there is slack; then q, with `readings`
     branches: Branches
     terms: tuple[Shrinkage | Term, ...]  # of the objective, one for each block
     projection: str = "newton"
+    readings: Readings | None = None  # with these, the branches' y is only a first guess at q
 
     @classmethod
     def of(
@@ -54,22 +58,24 @@ class Program(NamedTuple):
         y: Tensor,
         t: Tensor,
         maps: tuple[Linear, Linear, Linear],
-        factors: Sequence[Eigenbasis | Grams | None] = (None, None),
+        factors: Sequence[Factor] = (None, None),
         *,
         slack: bool,
         terms: Sequence[Shrinkage | Term] = (L1, L1),
         known: bool = True,
         projection: str = "newton",
+        readings: Readings | None = None,
     ) -> "Program":
         """In the dtype of y. `maps` are B, C and P, and `factors` those of h and of m.
 
         Unless the signs are `known`, t is only a first guess at them.
         """
         (B, C, P), (of_h, of_m) = maps, factors
-        blocks = [Block(B, P, of_h), Block(C, IDENTITY, of_m), Block(IDENTITY, IDENTITY)]
-        held = tuple(block.to(y.dtype) for block in blocks[: 2 + slack])
-        plain = tuple(v.shrinkage(y) if isinstance(v, Term) else v for v in (*terms, L1))
-        return cls(held, Branches(y, t, known), plain[: len(held)], projection)
+        more = slack + (readings is not None)
+        blocks = [Block(B, P, of_h), Block(C, IDENTITY, of_m), *[Block(IDENTITY, IDENTITY)] * more]
+        held = tuple(block.to(y.dtype) for block in blocks)
+        plain = tuple(v.shrinkage(y) if isinstance(v, Term) else v for v in (*terms, *[L1] * more))
+        return cls(held, Branches(y, t, known), plain, projection, readings)
 
     def start_at(self, *unknowns: Tensor) -> State:
         """The state at h, m and xi, with zero duals. Those that are left out start at zero, or
@@ -119,7 +125,7 @@ class Layer(NamedTuple):
     settings: tuple[Table, ...]  # for each block
     factors: Tensor  # of all the blocks, side by side
     own: Sequence[Tensor]  # the factors of h and of m, apart
-    ratios: Sequence[Tensor]  # their `rho_u / rho_v`
+    ratios: Sequence[Tensor]  # `rho_u / rho_v`, of h, m and q
     tightened: bool
 
 
@@ -131,9 +137,11 @@ def step(run: Run, program: Program, state: State, layer: Layer) -> State:
     Solving for the change in z keeps rounding, or an inexact solve, out of the fixed point.
     """
     h, m, *slack = state
+    q = None if program.readings is None else slack.pop()
     xi = (slack[0].z, slack[0].u, slack[0].v, program.terms[2]) if slack else None
     tables, options = (layer.settings, Table(layer.factors)), (program.projection, layer.tightened)
-    found = run(_on_rows, *tables, program.branches, (h.Az, h.u), (m.Az, m.u), xi, *options)
+    copies = (h.Az, h.u), (m.Az, m.u), xi, q and (q.z, q.u)
+    found = run(_on_rows, *tables, program.branches, *copies, *options)
 
     new = []
     for i, (block, old) in enumerate(zip(program.blocks[:2], (h, m), strict=True)):
@@ -141,8 +149,11 @@ def step(run: Run, program: Program, state: State, layer: Layer) -> State:
         z = block.moved(old.z, on_A, on_Q, layer.ratios[i], run)
         new.append(Iterate(z, apply(block.A, z), apply(block.Q, z), u, v))
     if slack:
-        z, u, v = found[4:]
+        z, u, v = found[4:7]
         new.append(Iterate(z, z, z, u, v))
+    if q and program.readings:
+        z = program.readings.nearest(found[-1], q.z - q.u, layer.ratios[2], run)
+        new.append(Iterate(z, z, z, found[-1], z))
     return tuple(new)
 
 
@@ -166,34 +177,38 @@ def _on_rows(
     w: tuple[Tensor, Tensor],
     x: tuple[Tensor, Tensor],
     xi: tuple[Tensor, Tensor, Tensor, Shrinkage] | None,
+    q: tuple[Tensor, Tensor] | None,
     method: str,
     tightened: bool,
 ) -> tuple[Tensor, ...]:
-    """The new u of w and of x, each with its pull `rho_u / rho_v (u - A z)`; then all of xi.
+    """The new u of w and of x, each with its pull `rho_u / rho_v (u - A z)`; then all of xi;
+    then the u of q.
 
-    w and x are `(A z, u)`, and xi is `(z, u, v, term)`.
+    w, x and q are `(A z, u)`, and xi is `(z, u, v, term)`.
     """
     width = len(Factors._fields)
     factors = [Factors(*columns[i : i + width]) for i in range(0, len(columns), width)]
     own = [_in_layer(*pair) for pair in zip(settings, factors, strict=True)]
-    copies = [w, x] if xi is None else [w, x, xi[:2]]
+    copies = [v[:2] for v in (w, x, xi, q) if v is not None]
     duals = [
         f.memory * f.last_rho_u / f.rho_u * (u - Az)  # alpha / rho_u
         for f, (Az, u) in zip(factors, copies, strict=True)
     ]
     points = [Az - dual for (Az, _), dual in zip(copies, duals, strict=True)]
     snap = factors[0].snap if tightened else None
-    projected = _project(points, [v.rho_u for v in own], branches, method, snap)
+    penalties = [v.rho_u for v in own]
+    projected = _project(points, penalties, branches, method, snap, q is not None)
 
     found: list[Tensor] = []
     for (Az, _), u, dual, setting in zip(copies, projected, duals, own, strict=True):
         u, offset = _relaxed(Az, u, dual, setting.relaxation)
         found += [u, setting.rho_u / setting.rho_v * offset]
+    product = [] if q is None else [found[-2]]
     if xi is None:
-        return tuple(found)
-    (z, _, v, term), (u, on_A) = xi, found[4:]
+        return *found[:4], *product
+    (z, _, v, term), (u, on_A) = xi, found[4:6]
     v, on_Q = _on_columns(settings[2], factors[2], z, v, term, tightened)
-    return *found[:4], z + (on_A + on_Q) / (own[2].rho_u / own[2].rho_v + 1), u, v
+    return *found[:4], z + (on_A + on_Q) / (own[2].rho_u / own[2].rho_v + 1), u, v, *product
 
 
 def _project(
@@ -202,17 +217,25 @@ def _project(
     branches: Branches,
     method: str,
     snap: Tensor | None,
+    has_product: bool,
 ) -> tuple[Tensor, ...]:
     """u = proj(E z - alpha / rho), in the metric of the penalties."""
     (w, x, *slack), (rho_w, rho_x, *rho_xi) = points, penalties
+    q = slack.pop() if has_product else None
+
+    def project(x: Tensor, rho_x: Tensor) -> tuple[Tensor, ...]:
+        if q is None:
+            return project_pair(x, w, branches, rho_w / rho_x, method, snap)
+        return project_triple(x, w, q, branches, (rho_x, rho_w, penalties[-1]), method)
+
     if not slack:
-        x, w = project_pair(x, w, branches, rho_w / rho_x, method, snap)
-        return w, x
+        moved, new_w, *product = project(x, rho_x)
+        return new_w, moved, *product
     # Only x + xi is constrained. The two share its move like springs in series.
     share, total = rho_xi[0] / (rho_x + rho_xi[0]), x + slack[0]
-    moved, w = project_pair(total, w, branches, rho_w / (rho_x * share), method, snap)
+    moved, new_w, *product = project(total, rho_x * share)
     move = moved - total
-    return w, x + share * move, slack[0] + (1 - share) * move
+    return new_w, x + share * move, slack[0] + (1 - share) * move, *product
 
 
 def _on_columns(

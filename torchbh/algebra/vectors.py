@@ -1,5 +1,8 @@
 """Along the last axis, real or complex."""
 
+import operator
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -12,6 +15,19 @@ def squares(values: Tensor) -> Tensor:
 def inner(u: Tensor, v: Tensor) -> Tensor:
     """The real inner product along the last axis, (..., 1)."""
     return (u.conj() * v).real.sum(-1, keepdim=True)
+
+
+def needs_real_parts(values: Tensor) -> bool:
+    """MPS solves no complex triangle, and in torch 2.9 its batched products ignore a `conj`."""
+    return values.is_complex() and values.device.type not in ("cpu", "cuda")
+
+
+def times(a: Tensor, b: Tensor, multiply: Callable[..., Tensor] = operator.matmul) -> Tensor:
+    """`a @ b`, or another such product, on any device."""
+    if not needs_real_parts(b):
+        return multiply(a, b)
+    real = multiply(a.real, b.real) - multiply(a.imag, b.imag)
+    return torch.complex(real, multiply(a.real, b.imag) + multiply(a.imag, b.real))
 
 
 def probe(size: int, count: int, like: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbh.algebra.systems import conjugate_gradients
+from torchbh.algebra.vectors import times
 from torchbh.plumbing import checks, legacy
 from torchbh.plumbing.devices import keeping_complex
 
@@ -195,15 +196,15 @@ def promoted(z: Tensor, A: Linear) -> Tensor:
 
 def apply(A: Linear, z: Tensor) -> Tensor:
     """`A z` for an operator, a shared matrix, or one matrix for each problem."""
-    return _times(z, A.mT) if isinstance(A, Tensor) else A(z)
+    return times(z, A.mT, _rows_times) if isinstance(A, Tensor) else A(z)
 
 
 def adjoint(A: Linear, u: Tensor) -> Tensor:
     """`A^H u`, likewise."""
-    return _times(u, A.conj()) if isinstance(A, Tensor) else A.adjoint(u)
+    return times(u, A.conj(), _rows_times) if isinstance(A, Tensor) else A.adjoint(u)
 
 
-def _times(rows: Tensor, matrix: Tensor) -> Tensor:
+def _rows_times(rows: Tensor, matrix: Tensor) -> Tensor:
     if matrix.ndim == 2:
         return rows @ matrix
     if matrix.shape[:-2] == rows.shape[:-1]:

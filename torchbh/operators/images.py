@@ -51,9 +51,6 @@ class DCT2(Operator):
             return (self.down.to(u).T @ u @ self.across.to(u)).flatten(-2)
         return _find_cosines(_find_cosines(u.mT, self.atoms[0]).mT, self.atoms[1]).flatten(-2)
 
-    def solve_shifted(self, rhs: Tensor, shift: Tensor | float) -> Tensor:
-        return rhs / (1 + shift)
-
     def _column_energy(self) -> float:
         return 1.0
 
@@ -124,9 +121,10 @@ class Differences(Operator):
         return coo(torch.cat([rows[:edges], rows]), columns, values, self.shape)
 
 
-def cosines(size: int, count: int, like: Tensor) -> Tensor:
-    """The first `count` orthonormal DCT-II atoms on `size` samples, as columns."""
-    sample, frequency = (torch.arange(n, device=like.device) for n in (size, count))
+def cosines(size: int, count: int | Tensor, like: Tensor) -> Tensor:
+    """Orthonormal DCT-II atoms on `size` samples, as columns: the first `count`, or those."""
+    sample = torch.arange(size, device=like.device)
+    frequency = count if isinstance(count, Tensor) else torch.arange(count, device=like.device)
     phase = (2 * sample[:, None] + 1) * frequency % (4 * size)  # exact, in integers
     norm = ((1 + (frequency > 0).to(like.dtype)) / size).sqrt()
     return (phase.to(like.dtype) * (math.pi / 2 / size)).cos() * norm

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbh.algebra.systems import cholesky
+from torchbh.algebra.systems import solve_definite
+from torchbh.algebra.vectors import times
 from torchbh.operators.base import (
     Linear,
     Operator,
@@ -44,9 +45,7 @@ class _Copies(Operator):
         if isinstance(A, Operator):
             return A.solve_shifted(rows, shift)
         identity = torch.eye(A.shape[1], dtype=A.dtype, device=A.device)
-        lower = cholesky(A.mH @ A + shift * identity)
-        half = torch.linalg.solve_triangular(lower, identity, upper=False)
-        return rows @ half.mT @ half.conj()
+        return times(rows, solve_definite(A.mH @ A + shift * identity, identity))
 
     def _entries(self) -> Any:
         given = self.A.detach().to_sparse() if isinstance(self.A, Tensor) else self.A.as_sparse()

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbh.operators import Linear
 from torchbh.plumbing import checks
 from torchbh.priors import Dense, Learned, PlugAndPlay, Prior, Separable, Sparse
-from torchbh.problem.terms import NORMS, Priors, base_of
+from torchbh.problem.terms import NORMS, Priors, base_of, is_centred
 
 
 def checked(priors: Any, norm: str, maps: tuple[Linear, Linear, Linear]) -> Priors:
@@ -45,6 +45,20 @@ def checked(priors: Any, norm: str, maps: tuple[Linear, Linear, Linear]) -> Prio
                 f"are {samples} that it applies to"
             )
     return pair[0], pair[1]
+
+
+def denoisers(priors: Priors, *, has_noise: bool) -> None:
+    """What a `PlugAndPlay` prior needs of the rest of a network."""
+    for prior, other in (priors, priors[::-1]):
+        if isinstance(prior, PlugAndPlay) and not has_noise:
+            raise ValueError(
+                "a PlugAndPlay prior needs noise=, the standard deviation of that in y"
+            )
+        if isinstance(prior, PlugAndPlay) and not is_centred(other):
+            raise ValueError(
+                "a PlugAndPlay prior works in your units, which only a centre in the other prior "
+                "can fix: give one such as Dense(0.1, centre=1.0)"
+            )
 
 
 def separable(priors: Priors, user: str) -> tuple[Separable, Separable]:

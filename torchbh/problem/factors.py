@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.algebra.systems import cholesky, conjugate_gradients
-from torchbh.algebra.vectors import probe, squares
+from torchbh.algebra.systems import conjugate_gradients, solve_definite
+from torchbh.algebra.vectors import probe, squares, times
 from torchbh.kernels import Run, reference
 from torchbh.operators import (
     CG_STEPS,
@@ -20,6 +20,7 @@ from torchbh.operators import (
     SparseMatrix,
     adjoint,
     apply,
+    column_energy,
     is_identity,
 )
 from torchbh.plumbing.devices import double, has_float64, real_dtype
@@ -82,22 +83,35 @@ class Grams(NamedTuple):
         matrix, limits = ratio * self.a + self.q, torch.finfo(rhs.dtype)
         # Directions that neither map sees would leave no factor.
         damping = 8 * limits.eps * matrix.diagonal(dim1=-2, dim2=-1) + limits.tiny**0.5
-        lower = cholesky(matrix + damping.diag_embed())
-        rows = rhs.reshape(-1, rhs.shape[-1]) if lower.ndim == 2 else rhs.unsqueeze(-2)
-        half = torch.linalg.solve_triangular(lower.mT, rows, upper=True, left=False)
-        solved = torch.linalg.solve_triangular(lower.conj(), half, upper=False, left=False)
-        return solved.reshape(rhs.shape)
+        rows = rhs.reshape(-1, rhs.shape[-1]) if matrix.ndim == 2 else rhs.unsqueeze(-2)
+        return solve_definite(matrix + damping.diag_embed(), rows).reshape(rhs.shape)
+
+
+class Shifted(NamedTuple):
+    """Where `A^H A = energy I`, the operator Q has the whole solve."""
+
+    Q: Operator
+    energy: float
+
+    def to(self, dtype: torch.dtype) -> "Shifted":
+        return self
+
+    def solve(self, rhs: Tensor, ratio: Tensor | float) -> Tensor:
+        return self.Q.solve_shifted(rhs, ratio * self.energy)
+
+
+Factor = Eigenbasis | Grams | Shifted | None
 
 
 class Block(NamedTuple):
     """An unknown z, the map A into the constraint, and the map Q into the objective.
 
-    The three blocks are (h, B, P), (m, C, I) and (xi, I, I).
+    The blocks are (h, B, P), (m, C, I), (xi, I, I) and (q, I, I).
     """
 
     A: Linear
     Q: Linear
-    factor: Eigenbasis | Grams | None = None
+    factor: Factor = None
 
     def to(self, dtype: torch.dtype) -> "Block":
         """The block with its matrices in `dtype`. Operators follow their input anyway."""
@@ -153,6 +167,8 @@ def column_length(A: Linear, like: Tensor) -> Tensor | float:
     """The root mean square over A's columns, (..., 1); estimated for an operator. Never zero."""
     if is_identity(A):
         return 1.0
+    if (energy := column_energy(A)) is not None:
+        return like.real.new_full((1,), energy**0.5)
     if isinstance(A, Operator) and not isinstance(A, SparseMatrix):
         signs = probe(A.shape[1], 16, like.real).sign().to(like.dtype)
         square = squares(A(signs)).sum(-1).mean(0, keepdim=True)
@@ -218,7 +234,7 @@ def _gram(A: Linear, like: Tensor) -> Tensor:
     """`A^H A`. An operator is applied to a few columns at a time, and never written out."""
     if isinstance(A, Tensor):
         A = A.to(like.dtype)
-        return A.mH @ A
+        return times(A.mH, A)
     units = torch.eye(A.shape[1], dtype=like.dtype, device=like.device)
     return units if is_identity(A) else torch.cat([A.adjoint(A(v)) for v in units.split(64)]).conj()
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbh.operators import Identity, Linear, SparseMatrix, holds_complex
-from torchbh.operators.matrices import Array, linear, tensor
+from torchbh.operators.matrices import Array, floating, linear, tensor
 from torchbh.plumbing import checks
 from torchbh.plumbing.devices import has_float64
 
@@ -31,15 +31,49 @@ def dictionaries(B: Any, C: Any, P: Any, *beside: Any) -> tuple[Linear, Linear, 
     return B, C, P
 
 
+def instrument(
+    operator: Any, noise: Any, maps: tuple[Linear, Linear, Linear]
+) -> tuple[Linear | None, Tensor | float | None]:
+    """Check that the operator fits the dictionaries, and the noise both."""
+    matrices, L = stored(*maps), maps[0].shape[-2]
+    device = next((v.device for v in matrices.values()), None)
+    A = None if operator is None else linear("operator", operator, device)
+    if A is not None and A.shape[-1] != L:
+        raise ValueError(
+            f"operator must have a column for each of the {L} rows of B and C, got shape "
+            f"{tuple(A.shape)}"
+        )
+    noise = tensor("noise", noise, device)
+    checks.same_device(operator=A, **matrices)
+    if not isinstance(noise, Tensor):
+        return A, None if noise is None else checks.positive("noise", noise)
+    rows = L if A is None else A.shape[-2]
+    if checks.real_tensor("noise", noise).shape[-1:] not in ((), (1,), (rows,)):
+        raise ValueError(
+            f"noise must be one number, or have one for each of the {rows} entries of y, got "
+            f"shape {tuple(noise.shape)}"
+        )
+    if not (noise.is_meta or ((noise > 0) & noise.isfinite()).all()):
+        raise ValueError("noise must be positive and finite; use mask for entries that are lost")
+    return A, floating(noise)
+
+
 def measurements(
-    y: Any, t: Any, mask: Any, maps: tuple[Linear, Linear, Linear], integers_as: torch.dtype
+    y: Any,
+    t: Any,
+    mask: Any,
+    maps: tuple[Linear, Linear, Linear],
+    integers_as: torch.dtype,
+    operator: Linear | None = None,
+    noise: Tensor | float | None = None,
 ) -> tuple[Tensor, Tensor]:
     """y and t at the shape of the whole batch, in float32 or better. Reads no values.
 
     A measurement that is masked out becomes y = t = 0, which constrains nothing. If t or a
-    dictionary is complex, so is y.
+    map is complex, so is y. With an operator or noise, t is that of the product, and is not masked.
     """
-    matrices = stored(*maps)
+    more = {"operator": operator, "noise": noise}
+    matrices = stored(*maps) | {k: v for k, v in more.items() if isinstance(v, Tensor)}
     device = next((v.device for v in (y, *matrices.values()) if isinstance(v, Tensor)), None)
     given = {
         name: checks.dense_tensor(name, tensor(name, value, device), min_dims=1)
@@ -49,28 +83,33 @@ def measurements(
     checks.same_device(**given, **matrices)
     L = maps[0].shape[-2]
     for name, value in given.items():
-        if value.shape[-1] != L:
+        rows, owner = L, "B and C"
+        if operator is not None and name != "t":
+            rows, owner = operator.shape[-2], "the operator"
+        if value.shape[-1] != rows:
             raise ValueError(
-                f"{name} must have shape (..., {L}), one entry for each row of B and C, "
+                f"{name} must have shape (..., {rows}), one entry for each row of {owner}, "
                 f"got {tuple(value.shape)}"
             )
     shapes = {name: value.shape[:-1] for name, value in given.items()}
-    shapes |= {name: A.shape[:-2] for name, A in matrices.items()}
+    shapes |= {name: A.shape[: -1 if name == "noise" else -2] for name, A in matrices.items()}
     batch = checks.broadcast("batch shapes", **shapes)
 
     y = given["y"]
     if not (y.is_floating_point() or has_float64(y.device)):
         integers_as = torch.float32
     inexact = y.is_floating_point() or y.is_complex()
-    is_complex = any(holds_complex(A) for A in maps) or given.get("t", y).is_complex()
+    every = maps if operator is None else (*maps, operator)
+    is_complex = any(holds_complex(A) for A in every) or given.get("t", y).is_complex()
     least = torch.complex64 if is_complex else torch.float32
     y = y.to(torch.promote_types(y.dtype if inexact else integers_as, least))
-    t = given["t"].to(y.dtype) if "t" in given else torch.ones_like(y)
+    t = given["t"].to(y.dtype) if "t" in given else y.new_ones(*batch, L)
     if "mask" in given:
         if given["mask"].dtype != torch.bool:
             raise TypeError(f"mask must be boolean, True where y counts, got {given['mask'].dtype}")
-        y, t = (torch.where(given["mask"], v, 0) for v in (y, t))
-    return y.expand(*batch, L), t.expand(*batch, L)
+        y = torch.where(given["mask"], y, 0)
+        t = torch.where(given["mask"], t, 0) if operator is None and noise is None else t
+    return y.expand(*batch, -1), t.expand(*batch, L)
 
 
 def magnitude(y: Tensor, mask: Array | None = None) -> Tensor:

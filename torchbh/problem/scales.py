@@ -21,7 +21,7 @@ class Scales(NamedTuple):
         """With `h m = product`. A centre sets its factor's unit, so that the L entries of its
         signal are about 1. Without one, a unit of either factor costs as much as the other."""
         of_h, of_m = map(base_of, priors)
-        (a, i), (b, j) = ((_typical_weight(v, product), v.degree) for v in (of_h, of_m))
+        (a, i), (b, j) = ((typical_weight(v, product), v.degree) for v in (of_h, of_m))
         if is_centred(of_h):
             h = _centre_unit(of_h, product, L)
             return cls(h, product / h, b * (product / h) ** j)
@@ -37,7 +37,7 @@ class Scales(NamedTuple):
         return Term(priors[0], self.h, self.worth), Term(priors[1], self.m, self.worth)
 
 
-def _typical_weight(prior: Prior, other: Tensor) -> Scalar:
+def typical_weight(prior: Prior, other: Tensor) -> Scalar:
     """The geometric mean of those above zero."""
     weight = prior.weight if isinstance(prior, Separable) else 1.0
     if not isinstance(weight, Tensor):

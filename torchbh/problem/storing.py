@@ -28,6 +28,26 @@ OPERATORS: dict[type, tuple[tuple[str, ...], Callable[[Any], dict[str, Any]]]] =
     operators.SparseMatrix: (("rows", "columns", "values"), lambda A: {"shape": A.shape}),
     Chain: (("first", "second"), lambda A: {}),
 }
+MAPS = ("B", "C", "P", "operator")
+
+
+def described_parts(net: Any) -> dict[str, Any]:
+    """What the `state_dict` of a `BranchHull` does not say of its maps, noise and priors."""
+    held = {name: getattr(net, name) for name in (*MAPS, "noise")}
+    parts = {k: described_map(v) for k, v in held.items() if isinstance(v, Tensor | nn.Module)}
+    found = {"held": parts} | ({} if "noise" in parts else {"noise": net.noise})
+    return found if net.priors is None else found | {"priors": list(map(described, net.priors))}
+
+
+def rebuilt_arguments(config: dict[str, Any], state: dict[str, Tensor]) -> dict[str, Any]:
+    """The config, with those parts themselves. Files before version 5 describe no maps."""
+    arguments = dict(config)
+    held = arguments.pop("held", {})
+    for name in {*MAPS, *held}:
+        arguments[name] = rebuilt_map(held.get(name), state, name)
+    if priors := config.get("priors"):
+        arguments["priors"] = [rebuilt(v, state, f"priors.{i}.") for i, v in enumerate(priors)]
+    return arguments
 
 
 def described(prior: Prior) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchbh.priors import Dense, Learned, Prior, Scalar, Separable, Sparse, like
+from torchbh.priors import Dense, Learned, PlugAndPlay, Prior, Scalar, Separable, Sparse, like
 
 Priors = tuple[Prior, Prior]
 L1, L2 = Sparse(), Dense()
@@ -63,7 +63,8 @@ class Term(NamedTuple):
         """A learned correction is in the rescaled units, and has the share `mix`."""
         prior, unit, worth = self
         if isinstance(prior, Learned):
-            return Term(prior.base, unit, worth).step(v, threshold) + mix * prior.correction(v)
+            base: Any = Term(prior.base, unit, worth).shrinkage(v)
+            return base.step(v, threshold) + mix * prior.correction(v)
         if unit is None or worth is None:
             return prior.step(v, threshold)
         return prior.step(v * unit, threshold * (unit / worth * unit)) / unit
@@ -71,6 +72,15 @@ class Term(NamedTuple):
 
 def base_of(prior: Prior) -> Prior:
     return prior.base if isinstance(prior, Learned) else prior
+
+
+def degrees(priors: Priors) -> tuple[int, int]:
+    return base_of(priors[0]).degree, base_of(priors[1]).degree
+
+
+def has_denoiser(priors: Priors) -> bool:
+    """Its strength is tied to the penalties, which must then stay as they are."""
+    return any(isinstance(prior, PlugAndPlay) for prior in priors)
 
 
 def is_centred(prior: Prior) -> bool:

@@ -1,0 +1,102 @@
+"""The units in which a network's layers work, so that their settings suit any scale."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbh.admm.schedule import for_lengths, paper_settings
+from torchbh.admm.step import Setting
+from torchbh.algebra.vectors import squares
+from torchbh.operators import Linear, apply, following, is_identity
+from torchbh.priors import Learned, PlugAndPlay
+from torchbh.problem.factors import column_length
+from torchbh.problem.scales import Scales, typical_weight
+from torchbh.problem.terms import Priors, Term, degrees, is_centred, is_standard
+
+ANCHOR = 4.0  # times rho, for a factor with a centre: the other then takes most of a misfit
+
+
+class Units(NamedTuple):
+    size: Tensor  # of the product, (..., 1)
+    scales: Scales
+    base: tuple[Setting, ...]  # the settings of a fixed layer
+    terms: tuple[Term, Term]
+    worth: Tensor  # of the objective, beside the misfit to y
+    centred: int | None  # the factor that starts at its centre, if the product is unknown
+
+    @classmethod
+    def of(cls, net: Any, priors: Priors, y: Tensor, magnitude: Tensor | None) -> "Units":
+        """For a `BranchHull`, and a product like y. With no `magnitude`, y is taken as it is."""
+        B, C, P = (column_length(A, y) if net.rescale else 1.0 for A in (net.B, net.C, net.P))
+        lengths, L = [B / P, C], y.shape[-1]
+        size = (
+            torch.ones_like(y.real[..., :1]) if magnitude is None else magnitude / (lengths[0] * C)
+        )
+        centred = _centred_factor(priors, net.P) if net.measures else None
+        sizes, stiffer = list(lengths), 1.0
+        if centred is not None and net.rescale:
+            sizes[centred] = _size_at_centre((net.B, net.C)[centred], priors, centred, y)
+            stiffer = lengths[centred] / sizes[centred]
+            size = size * stiffer
+        scales, terms, worth = _objective(net, priors, size, L)
+
+        lam: Any = net.lam
+        if lam is not None and not (is_standard(priors) and degrees(priors) == (1, 1)):
+            lam = lam * scales.m / scales.worth
+        base = paper_settings(net.rho, None if lam is None else lam * sizes[1])
+        settings = list(for_lengths(base, *sizes) if net.rescale else base)
+        if centred is not None:
+            rho_u, rho_v, *_ = settings[centred]
+            settings[centred] = Setting(ANCHOR * rho_u, ANCHOR * rho_v * stiffer**2)
+        if net.measures:
+            settings.append(Setting(net.rho / (sizes[0] * sizes[1]) ** 2, 1.0))
+        return cls(size, scales, tuple(settings), terms, worth, centred)
+
+
+def _centred_factor(priors: Priors, P: Linear) -> int | None:
+    return 0 if is_centred(priors[0]) and is_identity(P) else 1 if is_centred(priors[1]) else None
+
+
+def _size_at_centre(A: Linear, priors: Priors, which: int, y: Tensor) -> Tensor:
+    """The root mean square of that factor, (..., 1)."""
+    unit = Scales.of(priors, y.real.new_ones(1), y.shape[-1])[which]
+    centre = Term(priors[which], unit).centred(y.new_zeros(A.shape[-1]))
+    square = squares(apply(*following(A, centre))).mean(-1, keepdim=True)
+    return torch.where(square > 0, square, 1).sqrt()
+
+
+def _objective(
+    net: Any, priors: Priors, size: Tensor, L: int
+) -> tuple[Scales, tuple[Term, Term], Tensor]:
+    """The scales, the priors' terms, and the worth that the misfit to y is divided by."""
+    scales, noise = Scales.of(priors, size, L), net.noise
+    if isinstance(noise, Tensor):
+        noise = torch.atleast_1d(noise).to(size).square().mean(-1, keepdim=True).sqrt()
+    denoisers = [
+        (unit, v) for unit, v in zip(scales, priors, strict=False) if isinstance(v, PlugAndPlay)
+    ]
+    tightened = getattr(net.schedule, "tightening", None) is not None
+    terms, worth = scales.terms(priors), scales.worth
+    if denoisers:  # each is a proximal map, whose threshold is its level squared
+        unit, prior = denoisers[0]
+        worth = (unit / (prior.level or noise)) ** 2 / net.rho
+    elif tightened or any(isinstance(v, Learned) for v in priors):
+        # Beside a centre or noise, the balance of the costs hangs on the scale of y. Layers that
+        # learn to leave the program anyway keep the balance that they have at a magnitude of 1.
+        if net.measures or any(is_centred(v) for v in priors):
+            worth = Scales.of(priors, torch.ones_like(size), L).worth
+        of_h, of_m = (v._replace(worth=worth) if is_centred(v.prior) else v for v in terms)
+        return scales, (of_h, of_m), worth
+    elif noise is not None and degrees(priors) == (2, 2):
+        # Between two quadratics, ADMM is quickest at the geometric mean of their curvatures.
+        worth = worth.sqrt() * (worth + (size / noise) ** 2).sqrt()
+    elif (
+        net.measures and (i := _centred_factor(priors, net.P)) is not None and priors[i].degree == 1
+    ):
+        # A threshold far above the centre would leave all the work to the duals, which fade.
+        worth = worth.maximum(typical_weight(priors[i], size) * scales[i])
+    else:
+        return scales, terms, worth
+    terms = Term(priors[0], scales.h, worth), Term(priors[1], scales.m, worth)
+    return scales._replace(worth=worth), terms, worth

@@ -1,0 +1,93 @@
+"""What an instrument reads: `y = A q + noise`, where q is the product `w x`."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbh.algebra.systems import conjugate_gradients
+from torchbh.algebra.vectors import inner, squares
+from torchbh.kernels import Run
+from torchbh.operators import Linear, adjoint, apply, following, has_orthonormal_rows
+from torchbh.operators.matrices import Array, tensor
+from torchbh.priors import Scalar
+
+STEPS = 5  # of conjugate gradients in a layer: few suffice, as each layer goes on from the last
+LEAST_GAIN = 1e-3  # of A on a constant, beside its usual one, if y is to tell the mean of q
+
+
+class Readings(NamedTuple):
+    """The term `sum(weight |A q - y|^2) / (2 noise^2)`. With no noise, it is `A q = y`."""
+
+    y: Tensor
+    A: Linear
+    weight: Tensor  # zero where y is masked out, and otherwise 1 where the noise is least
+    noise: Tensor  # the least, (..., 1)
+    real: bool  # whether q is, even if A and y are complex
+
+    @classmethod
+    def of(
+        cls, y: Tensor, A: Linear, noise: Scalar | None, mask: Array | None, *, real: bool
+    ) -> "Readings":
+        weight = y.real.new_ones(1) if mask is None else tensor("mask", mask, y.device).to(y.real)
+        if isinstance(noise, Tensor):
+            noise = torch.atleast_1d(noise).to(weight.dtype)
+            least = noise.amin(-1, keepdim=True)
+            weight = weight * (least / noise).square()
+        else:
+            least = weight.new_full((1,), noise or 0.0)
+        return cls(y, following(A, y)[0], weight, least, real)
+
+    def rescaled(self, size: Tensor, worth: Tensor) -> "Readings":
+        """In units of `size` for q, and of `worth` for the objective."""
+        return self._replace(y=self.y / size, noise=self.noise / size * worth.sqrt())
+
+    def cost(self, q: Tensor) -> Tensor:
+        """Zero if there is no noise."""
+        misfit = (self._image(q) - self.y) * (self.noise > 0) / _positive(self.noise)
+        return (self.weight * squares(misfit)).sum(-1) / 2
+
+    def nearest(self, u: Tensor, last_move: Tensor, rho: Tensor, run: Run) -> Tensor:
+        """The q that minimises the term plus `rho |q - u|^2 / 2`."""
+        shift = rho * self.noise.square()
+        if has_orthonormal_rows(self.A) and self.y.is_complex() != self.real:
+            (move,) = run(_share_of_misfit, self.y, self._image(u), self.weight, shift)
+            return u + self._back(move)
+        # From here the search stays in the span of A's rows, so what y cannot see is left as in u.
+        q = u + last_move
+        rhs = self._back(self.weight * (self.y - self._image(q))) - shift * last_move
+        return q + conjugate_gradients(lambda v: self._normal(v) + shift * v, rhs, STEPS)
+
+    def first_product(self, L: int) -> Tensor:
+        """The constant that fits y best, and one step of steepest descent from there."""
+        peak = self.y.detach().abs().amax(-1, keepdim=True)  # which keeps squares within range
+        peak = torch.where(peak > 0, peak, 1)
+        y, flat = self.y / peak, self._image(self.y.real.new_ones(L))
+        energy = inner(flat, self.weight * flat) + LEAST_GAIN**2 * L * self._gain(self._back(y))
+        mean = (flat.conj() * self.weight * y).sum(-1, keepdim=True) / _positive(energy)
+        mean = mean.real if self.real else mean
+        slope = self._back(self.weight * (y - mean * flat))
+        return (mean + slope / _positive(self._gain(slope))) * peak
+
+    def _gain(self, q: Tensor) -> Tensor:
+        image = self._image(q)
+        return inner(image, self.weight * image) / _positive(inner(q, q))
+
+    def _normal(self, q: Tensor) -> Tensor:
+        return self._back(self.weight * self._image(q))
+
+    def _image(self, q: Tensor) -> Tensor:
+        return apply(self.A, q.to(self.y.dtype))
+
+    def _back(self, u: Tensor) -> Tensor:
+        q = adjoint(self.A, u)
+        return q.real if self.real else q
+
+
+def _share_of_misfit(y: Tensor, image: Tensor, weight: Tensor, shift: Tensor) -> tuple[Any]:
+    return ((y - image) * (weight / _positive(weight + shift)),)
+
+
+def _positive(divisor: Tensor) -> Tensor:
+    """For a quotient that is zero wherever this is."""
+    return torch.where(divisor > 0, divisor, 1)
