@@ -56,13 +56,12 @@ def test_operators_masks_and_float32():
     assert_close(found.objective, expected, rtol=1.1e-3, atol=0)
 
 
-def test_a_loose_tol_does_not_blur_the_gradient():
-    B, C, data = problems(100, 60, 60, count=2)
-    y, gradients = data.y.requires_grad_(), []
-    for found in (BranchHull(B, C)(y, data.t, tol=1e-2), solve(y, B, C, data.t)):
-        gradients += torch.autograd.grad(found.objective.sum(), y)
-    # Only along y itself has the optimum of clean data a derivative.
-    assert_close(*((v * y).sum(-1) for v in gradients), rtol=1e-5, atol=0)
+def test_a_loose_tol_holds_with_gradients_too_and_does_not_blur_them():
+    B, C, data = problems(24, 10, 12, count=3, sparsity=2, noise=0.05)
+    net, y = BranchHull(B, C, lam=1.0), data.y.clone().requires_grad_()
+    both = net(y, data.t, tol=1e-2), solve(y, B, C, data.t, lam=1.0)
+    assert both[0].converged.all() and both[0].h.equal(net(data.y, data.t, tol=1e-2).h)
+    assert_close(*(torch.autograd.grad(v.h.sum() + v.x.sum(), y) for v in both))
 
 
 @pytest.mark.parametrize("float64", [True, False])

@@ -4,6 +4,7 @@ import sys
 
 import pytest
 import torch
+from torch import Tensor
 from torch.testing import assert_close
 
 from tests.accelerator import DEVICE, accelerator
@@ -95,6 +96,21 @@ def test_long_rows_are_summed_in_parts_and_nan_wins_the_maximum():
     v, scale = torch.randn(3, 2 * cpu.PART + 5, dtype=torch.float64), torch.rand(3, 1).double()
     v[1, 7] = torch.nan
     assert_close(choice.fused(reduced, v, scale), reduced(v, scale), equal_nan=True)
+
+
+@pytest.mark.parametrize("name", ["tightened", "operators"])
+def test_hooks_may_move_saved_tensors_but_not_change_their_kind(name):
+    given, hooks = case(name), torch.autograd.graph.saved_tensors_hooks
+    with hooks(lambda v: torch.stack([v, v], -1)[..., 0], lambda v: v):
+        found = passed(*given, "auto")
+    assert_close(found, passed(*given, "auto"))
+    with hooks(Tensor.float, lambda v: v), pytest.raises((RuntimeError, TypeError)):
+        passed(*given, "auto")
+
+
+def test_a_misspelt_choice_is_refused():
+    with pytest.raises(ValueError, match="kernels must be one of"):
+        passed(*case("paper"), "Torch")
 
 
 def test_threads_change_nothing(monkeypatch):

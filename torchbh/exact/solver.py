@@ -21,13 +21,14 @@ from torchbh.plumbing.progress import progress_bar
 from torchbh.problem import checking, inputs
 from torchbh.problem.factors import Eigenbasis, held_tensors
 from torchbh.problem.terms import Priors
-from torchbh.solution import MESSAGES, Solution, warn_of
+from torchbh.solution import MESSAGES, Solution, Status, warn_of
 
 MAX_ITER = 10_000
 NOT_CONVEX = (
     "without real values and known signs the program is not convex, so solve could certify "
     "nothing; use recover"
 )
+_VALUES = ("h", "m", "w", "x", "xi", "objective")
 Price = float | Sequence[float] | Array
 
 
@@ -165,14 +166,24 @@ def solve_factorised(
         with progress_bar(batch.shape.numel() * progress) as bar:
             solution = search(batch, bar)
         if batch.followed:
-            solution = differentiable(batch, solution)
+            attached = _with_the_optimums_gradients if penalties else differentiable
+            solution = attached(batch, solution)
     warn_of(solution.status, MESSAGES, "", stacklevel=3)
     if y.dtype != torch.float64:
-        values = ("h", "m", "w", "x", "xi", "objective", "gap")
         solution = dataclasses.replace(
-            solution, **{k: getattr(solution, k).to(y.dtype) for k in values}
+            solution, **{k: getattr(solution, k).to(y.dtype) for k in (*_VALUES, "gap")}
         )
     return host.returned(solution, y.device) if away else solution
+
+
+def _with_the_optimums_gradients(batch: Batch, found: Solution) -> Solution:
+    """Layers alone leave the active set too blurred for a derivative, so that is the solver's."""
+    batch = dataclasses.replace(batch, penalties=(), tol=None, max_iter=MAX_ITER)
+    best = differentiable(batch, engines.choose("auto", batch)(batch, None))
+    news = best.status.masked_fill(best.status == found.status, Status.CONVERGED.value)
+    warn_of(news, MESSAGES, " have no exact gradient", stacklevel=4)
+    zeros = {k: (getattr(best, k) - getattr(best, k).detach()).nan_to_num() for k in _VALUES}
+    return dataclasses.replace(found, **{k: getattr(found, k) + v for k, v in zeros.items()})
 
 
 def _price(lam: Price, device: torch.device) -> Tensor | float:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchbh.kernels import operators
 from torchbh.kernels.calls import Call, Formula, Layout, taken_apart
+from torchbh.plumbing import checks
 
 CHOICES = ("auto", "torch")
 Run = Callable[..., tuple[Any, ...]]  # `run(formula, *arguments)` gives the formula's results
@@ -34,6 +35,7 @@ def _constant(function: Any) -> Any:
 
 def choose(option: str, like: Tensor) -> Run:
     """How the formulas run on tensors like this one."""
+    checks.choice("kernels", option, CHOICES)
     traced = torch.compiler.is_exporting() or torch.jit.is_tracing()
     if option == "torch" or traced or operators.is_transformed():
         return reference

@@ -109,6 +109,8 @@ def _run(name: str, operands: list[Tensor], *backward: Any) -> list[Tensor]:
     for v, layout in zip(given, kernel.operands, strict=True):
         if v.shape[-1] != (layout.shared or length):
             raise ValueError(f"rows of {v.shape[-1]} and of {length} entries do not fit together")
+        if v.dtype.to_real() != kernel.dtype or v.is_complex() != layout.is_complex:
+            raise TypeError(f"a kernel in {kernel.dtype} was given a tensor of {v.dtype}")
     device = operands[0].device.type
     parts = -(-length // PARTS[device])
     written = [

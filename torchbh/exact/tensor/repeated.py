@@ -15,7 +15,7 @@ FEWEST_LAYERS, GROWTH = 32, 0.25
 
 class Repeated(Search):
     def _search(self) -> None:
-        self.problem, self.tol = self.problem.factorised(), self.aim
+        self.problem = self.problem.factorised()
         settings, before, spent = self._settings(), self._open(), 0
         state = self.problem.select(before).program(torch.float64).start_at()
         while len(rows := self._open()):

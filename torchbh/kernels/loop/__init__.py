@@ -28,6 +28,7 @@ class _Loop(torch.autograd.Function):
     def forward(ctx: Any, recording: Recording, depth: int, *tensors: Tensor) -> tuple[Tensor, ...]:
         results, history = plans.forward(recording, tensors, depth, keep=True)
         ctx.recording, ctx.depth = recording, depth
+        ctx.kinds = _kinds([history, *tensors])
         ctx.save_for_backward(history, *tensors)
         ctx.set_materialize_grads(False)
         ctx.zeros = [v.new_zeros(()).expand(v.shape) for v in results]
@@ -37,6 +38,8 @@ class _Loop(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         (history, *tensors), wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
         recording, depth = ctx.recording, ctx.depth
+        if _kinds([history, *tensors]) != ctx.kinds:
+            raise RuntimeError("a saved tensor came back with another dtype, shape or device")
         if torch.is_grad_enabled() or not operators.are_plain([v for v in grads if v is not None]):
             whole = [zero if v is None else v for v, zero in zip(grads, ctx.zeros, strict=True)]
             found = operators.pulled_back(
@@ -45,3 +48,8 @@ class _Loop(torch.autograd.Function):
         else:
             found = plans.backward(recording, tensors, depth, history, grads, wanted)
         return None, None, *found
+
+
+def _kinds(tensors: Sequence[Tensor]) -> list[tuple[Any, ...]]:
+    """The routines trust these, and a hook on saved tensors could change them."""
+    return [(v.dtype, v.shape, v.device) for v in tensors]

@@ -42,7 +42,7 @@ def forward(
     batch = _batch_shape(recording, tensors)
     count, tile = math.prod(batch), _tile(math.prod(batch))
     plan = _forward_plan(recording, depth, count, tile, keep)
-    history = _memory(plan.history * -(-count // tile))
+    history = _memory(plan.history * -(-count // tile)).view(recording.dtype)
     results = [_empty(recording, recording.values[old], batch) for old, _ in recording.carried]
     given = _laid_out(recording, tensors, batch, adjoint=False)
     _drive(plan, count, tile, history, [*given, *results])
@@ -69,7 +69,7 @@ def backward(
     ]
     seeds = [v.resolve_conj().resolve_neg().contiguous() for v in grads if v is not None]
     given = _laid_out(recording, tensors, batch, adjoint=True)
-    _drive(plan, count, tile, history, [*given, *seeds, *found])
+    _drive(plan, count, tile, history.contiguous(), [*given, *seeds, *found])
     sources, each = [v for v in recording.values if v.source is not None], iter(found)
     return [
         next(each).sum_to_size(_aligned(v, value, batch).shape).view(v.shape) if is_wanted else None
@@ -117,7 +117,7 @@ def _empty(recording: Recording, value: Value, batch: tuple[int, ...]) -> Tensor
 
 def _memory(size: int) -> Tensor:
     """From NumPy, which asks for large pages. Touching small ones can take as long as the work."""
-    room = np.empty(size + 64, np.uint8)
+    room = np.zeros(size + 64, np.uint8)
     return torch.from_numpy(room[-room.ctypes.data % 64 :][:size])
 
 
