@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from torchbh.exact.theory import sample_bound
     from torchbh.flatfield import FlatField
     from torchbh.network import BranchHull
+    from torchbh.presets.restoring import restore
     from torchbh.recovery.entry import recover
     from torchbh.solution import ConvergenceWarning, Recovery, Solution, Status
     from torchbh.vision.image import ShadingCorrection
@@ -34,6 +35,7 @@ __all__ = [
     "VolumeCorrection",
     "project",
     "recover",
+    "restore",
     "sample_bound",
     "solve",
 ]
@@ -52,6 +54,7 @@ _HOMES = {
     "VolumeCorrection": "vision.volume",
     "project": "admm.projection",
     "recover": "recovery.entry",
+    "restore": "presets.restoring",
     "sample_bound": "exact.theory",
     "solve": "exact.solver",
 }
