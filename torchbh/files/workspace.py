@@ -100,7 +100,7 @@ def _in_hdf5(group: h5py.Group) -> Iterator[Variable]:
             shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
             yield Variable(name, "sparse", shape, functools.partial(_sparse, node, shape))
         elif isinstance(node, h5py.Group):
-            fields = functools.partial(list, _in_hdf5(node))
+            fields: Callable[[], Any] = functools.partial(list, _in_hdf5(node))
             yield Variable(name, _kind(kind, (1, 1)), (1, 1), fields)
         elif node.attrs.get("MATLAB_empty"):
             yield Variable(name, "array", (0, 0), lambda: np.empty((0, 0)))

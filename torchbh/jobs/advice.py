@@ -13,6 +13,7 @@ from torchbh.vision.field import SmoothField
 from torchbh.vision.page import PageField
 
 UNEVEN = 0.05  # the standard deviation of the log of paper that `--white` has left uneven
+LIT = 0.2  # of its pixels above half of white spare a picture the slower test for darkness
 MUCH_WHITE, DIMMED = 0.005, 1.1  # a share of clipped white, and a field on it, that catch the eye
 
 
@@ -25,13 +26,18 @@ def notes(inputs: Inputs, frame: Frame, light: Light) -> Iterator[str]:
     if pitch := mosaics.striking_pitch(frame, light.dark):
         size = "x".join(f"{round(v, 1):g}" for v in pitch)
         yield f"it looks stitched from tiles of {size}, whose pattern stays; add --tiles auto"
-    # An instrument's deep grey seldom nears the greatest value of its type.
-    photograph = frame.model == "rgb" or frame.pixels.dtype == np.uint8
-    plain = photograph and not inputs.options.exposure
-    if plain and estimation.is_very_dark(frame, inputs.mask(), light.dark):
+    if not inputs.options.exposure and _is_dark_photograph(inputs, frame, light):
         yield "it is very dark, and keeps its mean brightness; --exposure brings it up"
     if grey := _dimmed(frame, light):
         yield f"its clipped white goes down to {grey:.0f}; --only-brighten keeps it white"
+
+
+def _is_dark_photograph(inputs: Inputs, frame: Frame, light: Light) -> bool:
+    """An instrument's grey, which is deep or in a TIFF, is often dark by nature."""
+    photograph = frame.model == "rgb" or (frame.pixels.dtype == np.uint8 and frame.format != "tiff")
+    if not photograph or (frame.pixels[frame.sample()][..., 0] > frame.white / 2).mean() > LIT:
+        return False
+    return estimation.is_very_dark(frame, inputs.mask(), light.dark)
 
 
 @torch.inference_mode()

@@ -53,11 +53,12 @@ def correct(options: Options) -> collections.Counter[Outcome]:
 
 def _work(corrector: "Corrector", jobs: list[Job]) -> collections.Counter[Outcome]:
     """Most of a JPEG's time goes to its codec, which uses one core, so two run side by side. Other
-    files may be long stacks: alone, and in this thread, they stay lean and can be interrupted."""
-    options, photos, others = corrector.options, [], []
-    for job in jobs:
-        in_any_order = images.named_format(job.source) == "jpeg" and not options.video
-        (photos if in_any_order else others).append(job)
+    files may be long stacks: alone, and in this thread, they stay lean and can be interrupted.
+    A video's frames must come in order."""
+    options = corrector.options
+    paired = [images.named_format(job.source) == "jpeg" and not options.video for job in jobs]
+    photos = itertools.compress(jobs, paired)
+    others = itertools.compress(jobs, (not v for v in paired))
     pool = ThreadPoolExecutor(2)
     disable = options.quiet or not ranks.leads() or len(jobs) < 2 or None
     try:

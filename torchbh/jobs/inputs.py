@@ -88,7 +88,7 @@ class Inputs:
     @functools.cached_property
     def layer(self) -> "torchbh.ShadingCorrection":
         names = ("per_channel", "white", "only_brighten", "max_gain", "exposure")
-        given = {name: getattr(self.options, name) or None for name in names}
+        given: dict[str, Any] = {name: getattr(self.options, name) or None for name in names}
         return self._loaded(functools.partial(torchbh.ShadingCorrection.pretrained, **given))
 
     @functools.cached_property
