@@ -48,7 +48,7 @@ def real(folder: Path, rng: Generator, count: int) -> Iterator[tuple[str, list[P
 
 def drawn(rng: Generator, spread: float, tube: bool, fault: Fault | None, *shape: int) -> Pair:
     """Discs that turn, perhaps in a tube on the axis."""
-    angles, columns = shape or (rng.integers(60, 400), rng.integers(150, 700))
+    angles, columns = shape or (int(rng.integers(60, 400)), int(rng.integers(150, 700)))
     across, angle = np.linspace(-1, 1, columns), np.linspace(0, np.pi, angles)[:, None]
     discs = list(rng.uniform((0, 0, 0.03, 0.3), (0.35, 7, 0.3, 2), (rng.integers(2, 12), 4)))
     if tube:
@@ -72,7 +72,7 @@ def synthetic(rng: Generator, count: int) -> Iterator[tuple[str, list[Pair]]]:
         ("In a tube, under gains of 0.5%", 0.005, True, None),
         ("In a tube, under gains of 0.1%", 0.001, True, None),
     ):
-        yield name, [drawn(rng, *kind) for _ in range(count)]  # type: ignore[arg-type]
+        yield name, [drawn(rng, *kind) for _ in range(count)]
 
 
 def theirs(counts: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import scipy.io
 import scipy.io.wavfile
 import torch
 
+from tests.accelerator import DEVICE, accelerator
 from tests.helpers import files
 from torchbh import BranchHull
 from torchbh.denoiser import Denoiser
@@ -53,20 +54,23 @@ def test_nan_and_silence_pass_through():
     heard = np.isfinite(y) & (y != 0)
     assert np.array_equal(signal[~heard], y[~heard], equal_nan=True)
     assert off(signal[heard], TONE[heard]) < 0.04 and (gain > 0.4).all()
+    y[3000:3700] = hiss = 0.005 * np.random.default_rng(0).standard_normal(700)
+    assert np.array_equal(restore(network(), y)[0][3000:3700], hiss)
     for nothing in (np.zeros(500), np.full(500, np.nan), np.zeros(0)):
         assert np.array_equal(restore(network(), nothing)[0], nothing, equal_nan=True)
 
 
-def test_rows_types_and_scales(device):
+def test_rows_types_scales_and_devices():
     net, y = network(), torch.tensor(drift(6) * TONE)[:999]
     signal, gain = restore(net, y)
     both = restore(net, torch.stack([1e-200 * y, 1e200 * y])[:, None])
     assert both[0].shape == (2, 1, 999) and torch.allclose(both[1], gain, atol=1e-4)
     assert off(restore(net, (3e3 * y).short())[0], signal.numpy()) < 1e-3
-    there = restore(net.to(device), y.float().to(device))[0]
-    assert (
-        there.device.type == torch.device(device).type and off(there.cpu(), signal.numpy()) < 1e-3
-    )
+    with accelerator(float64=False):
+        there = restore(net.to(DEVICE), y.float().to(DEVICE))[0]
+        assert there.device.type == DEVICE.type and torch.allclose(
+            there.cpu(), signal.float(), atol=1e-3
+        )
 
 
 def test_what_cannot_be_found_is_said():

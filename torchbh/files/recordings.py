@@ -20,7 +20,7 @@ CONVERT = (
     "`ffmpeg -i FILE out.wav`"
 )
 CLASSES = 100  # whole numbers from -1 up to this are too coarse for a signal
-LABELS = "it holds only small whole numbers, as labels do"
+LABELS = "it holds only small whole numbers, like labels"
 
 
 class Mapped:
@@ -120,7 +120,7 @@ def no_signal(row: np.ndarray) -> str:
     if len(row) < 8 or row.min() == row.max():  # too little to tell
         return ""
     if (row[1:] >= row[:-1]).all() or (row[1:] <= row[:-1]).all():
-        return "it never turns, as a time axis does not"
+        return "it only rises or falls, like a time axis"
     return LABELS * bool(row.min() >= -1 and row.max() < CLASSES and not (row % 1).any())
 
 

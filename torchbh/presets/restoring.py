@@ -15,7 +15,7 @@ from torchbh.problem import inputs
 
 OVERLAP = 4  # frames that hold each sample; more take longer, and are no better
 BATCH = 2**16  # samples that go through the network together, which bounds its memory
-SILENT = 0.01  # of the mean range of half a frame: less is taken for the noise of a pause
+PAUSES = {0.5: 0.01, 2: 0.05}  # for so many frames, a range under this share of the usual one
 GAPS = 1 / 8  # of a frame: with more missing, its gain is a guess
 LEAST_GAIN = 0.05  # of a frame's mean, so that it has a log
 
@@ -94,9 +94,13 @@ def _restored(net: BranchHull, y: np.ndarray, basis: Tensor | None) -> tuple[np.
     starts = _starts(heard, L, max(1, L // OVERLAP) if basis is None else L)
     chain, step = Chain(len(y), L), max(1, BATCH // L)
     signal = np.full((len(y) // L, 0 if basis is None else len(basis)), np.nan)
+    filled, known = np.where(heard, y, 0), heard
+    if basis is None and heard.any():  # the network knows no gaps, and neighbours are alike
+        filled = np.interp(np.arange(len(y)), np.flatnonzero(heard), y[heard])
+        known = np.ones_like(heard)
     for first in range(0, len(starts), step):
         places = starts[first : first + step, None] + np.arange(L)
-        w, m = _through(net, np.where(heard[places], y[places], 0), heard[places])
+        w, m = _through(net, filled[places], known[places])
         chain.add(places[:, 0], np.log(w.clip(LEAST_GAIN)))
         if basis is not None:
             signal[places[:, 0] // L] = m @ basis.cpu().double().numpy().T
@@ -117,21 +121,24 @@ def _starts(heard: np.ndarray, L: int, hop: int) -> np.ndarray:
 
 
 def _heard(y: np.ndarray, L: int) -> np.ndarray:
-    """What is neither lost, nor in half a frame of silence."""
-    finite, size = np.isfinite(y), L // 2 | 1
-    highest = ndimage.maximum_filter1d(np.where(finite, y, -np.inf), size)
-    ranges = highest - ndimage.minimum_filter1d(np.where(finite, y, np.inf), size)
-    silent = finite & (ranges <= SILENT * ranges[finite].sum() / max(1, finite.sum()))
-    return finite & ~ndimage.maximum_filter1d(silent, size)
+    """What is neither lost, nor in a pause."""
+    heard = finite = np.isfinite(y)
+    for frames, share in PAUSES.items():
+        size = int(frames * L) | 1
+        highest = ndimage.maximum_filter1d(np.where(finite, y, -np.inf), size)
+        ranges = highest - ndimage.minimum_filter1d(np.where(finite, y, np.inf), size)
+        silent = finite & (ranges <= share * ranges[finite].sum() / max(1, finite.sum()))
+        heard = heard & ~ndimage.maximum_filter1d(silent, size)
+    return heard
 
 
-def _through(net: BranchHull, frames: np.ndarray, heard: np.ndarray) -> tuple[np.ndarray, ...]:
+def _through(net: BranchHull, frames: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each frame's gain, with a mean of 1, and its m."""
     like = next(iter(inputs.stored(net.B, net.C, net.P).values()), torch.empty(0))
     size = abs(frames).max(-1, keepdims=True).clip(np.finfo(float).tiny)
     y = torch.from_numpy(frames / size).to(like.real.dtype).to(like.device)
     with torch.no_grad():
-        found = net(y, mask=None if heard.all() else torch.from_numpy(heard).to(like.device))
+        found = net(y, mask=None if known.all() else torch.from_numpy(known).to(like.device))
     w, m = (v.cpu().double().numpy() for v in (found.w, found.m))
     mean = w.mean(-1, keepdims=True)
     if not (np.isfinite(w).all() and mean.all()):
