@@ -1,5 +1,5 @@
 # The second shipped page weights: the first, trained on desks, borders, boards and thin shadows.
-# Add --data.images FLOWERS, to print on the pages. docs/training.md names the photographs.
+# Add --data.images FLOWERS, to print on the pages. docs/images.md names the photographs.
 config_version: 1
 seed_everything: 0
 threads: 1

@@ -1,5 +1,5 @@
 # The second shipped weights: the first, tuned on synthetic scenes, sparse cells and photographs.
-# Add --data.images FOLDER. docs/training.md names the photographs.
+# Add --data.images FOLDER. docs/images.md names the photographs.
 config_version: 1
 seed_everything: 0
 threads: 1

@@ -1,6 +1,6 @@
 # The third shipped weights: their second stage. First run shading-3, and then
 # `export runs/shading-3/last.ckpt -o runs/shading-3/weights.pt`.
-# Add --data.images FOLDER. docs/training.md names the photographs.
+# Add --data.images FOLDER. docs/images.md names the photographs.
 config_version: 1
 seed_everything: 0
 threads: 1

@@ -1,6 +1,6 @@
 # The third shipped weights: the second, with an eye for colour, and trained for longer.
 # shading-3-finish is their second stage.
-# Add --data.images FOLDER. docs/training.md names the photographs.
+# Add --data.images FOLDER. docs/images.md names the photographs.
 config_version: 1
 seed_everything: 0
 threads: 1

@@ -1,5 +1,5 @@
 # The fourth shipped weights: the third, trained on thirty times as many photographs.
-# Add --data.images '{FLOWERS: 0.7, PHOTOS: 0.3}'. docs/training.md names the photographs.
+# Add --data.images '{FLOWERS: 0.7, PHOTOS: 0.3}'. docs/images.md names the photographs.
 config_version: 1
 seed_everything: 0
 threads: 1

@@ -26,6 +26,8 @@ from train.shading import Batch, random_masks
 from train.stream import Stream
 from train.task import Task, guided_groups, named_weights
 
+_PRINT, _TINTED = (9, 9), 0.95  # a figure is wider than the one, and darker than the other
+
 
 class PageTask(Task):
     """Minimise the error of the log of the light. The layer's arguments are its own.
@@ -67,12 +69,11 @@ class PageTask(Task):
         return guided_groups(self.net, self.lr, self.guide_lr)
 
     def loss(self, batch: Batch) -> Tensor:
-        """It counts for less where the page is dark, since it shows less there."""
         images, pages, fields, masks = batch
         log = self.net.log_field(self.net.look(images, masks, 0.0).small).log
         if log.shape != fields.shape:
             pages, fields = (resize(v, *log.shape[-2:]) for v in (pages, fields))
-        return self.cost(log - fields.log(), 0.25 + 0.75 * pages.clamp(max=1))
+        return self.cost(log - fields.log(), _shown(pages))
 
     def cost(self, errors: Tensor, weights: Tensor) -> Tensor:
         errors = errors.abs()
@@ -110,6 +111,7 @@ class ReviewTask(PageTask):
         compile: bool = False,
     ) -> None:
         super().__init__(start_from=start_from, guide_lr=guide_lr, blots=blots, compile=compile)
+        self.save_hyperparameters(ignore="compile")
         first = self.net
         self.net = PageCorrection(**first.packed()["config"] | {"review_width": width})
         self.net.load_state_dict(first.state_dict(), strict=False)
@@ -144,9 +146,9 @@ class ReviewTask(PageTask):
         brightness, mean, coverage, *_ = inside_border(images, masks.float().expand_as(images))
         look = Look.at(brightness, coverage)[0]
         first = self.net.estimator.first(look)[0]
-        pages = pooled(pages, CELL * GRID).clamp(max=1)
-        in_figure = closed(pages.amin(1, keepdim=True), (9, 9)) < 0.95
-        weights = (0.25 + 0.75 * pages) * (1 + self.figures * in_figure)
+        pages = pooled(pages, CELL * GRID)
+        in_figure = closed(pages.amin(1, keepdim=True), _PRINT) < _TINTED
+        weights = _shown(pages) * (1 + self.figures * in_figure)
         parts = (
             pooled(v, CELL * GRID) for v in (*look, first, (fields / mean + BLACK).log(), weights)
         )
@@ -193,6 +195,11 @@ class PageData(Stream):
     def drawer(self, *, training: bool) -> Callable[[int], Batch]:
         files = tuple(self.files[0 if training else 1])
         return functools.partial(_draw, files, self.batch_size, *self.options, self.shares)
+
+
+def _shown(pages: Tensor) -> Tensor:
+    """An error counts for less where the page is dark, since it shows less there."""
+    return 0.25 + 0.75 * pages.clamp(max=1)
 
 
 def _draw(

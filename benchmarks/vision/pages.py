@@ -8,7 +8,7 @@ import argparse
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -115,13 +115,12 @@ def in_surroundings(method: Method, pages: list[Picture]) -> tuple[float, float]
     return min(levels), max(shares)
 
 
-def on_hard_pages(layer: torchbh.PageCorrection) -> list[float]:
-    """The mean error on synthetic pages: in surroundings, and under thin shadows."""
-    sets = (
-        torchbh.synthetic.shaded_pages(48, seed=0, surrounded=1),
-        torchbh.synthetic.shaded_pages(48, seed=1, thin_shadows=1),
-    )
-    return [float((layer(v.images).clamp(0, 1) - v.scenes).abs().mean()) for v in sets]
+def on_hard_pages(layer: torchbh.PageCorrection) -> Iterator[str]:
+    """The mean error on each hard kind of synthetic page."""
+    for seed, kind in enumerate(("surrounded", "thin_shadows", "black_shadows", "bright_desks")):
+        shares: dict[str, Any] = {kind: 1}
+        drawn = torchbh.synthetic.shaded_pages(48, seed=seed, **shares)
+        yield f"{kind} {(layer(drawn.images).clamp(0, 1) - drawn.scenes).abs().mean():.4f}"
 
 
 def folder_of_photographs() -> str:
@@ -144,9 +143,11 @@ def folder_of_photographs() -> str:
 
 
 def without_program(steps: int = 150) -> torchbh.PageCorrection:
-    """The shipped guide with no ADMM iterations, and then trained to do without them."""
+    """The second weights' guide with no ADMM iterations, and then trained to do without them."""
     task = PageTask(num_layers=0, guide_lr=0.001, blots=0.7, thin_shadows=True)
-    task.net.load_state_dict(torchbh.PageCorrection.pretrained().state_dict(), strict=False)
+    task.net.load_state_dict(
+        torchbh.PageCorrection.pretrained(version=2).state_dict(), strict=False
+    )
     quiet: dict[str, Any] = {"logger": False, "enable_checkpointing": False}
     trainer = Trainer(max_epochs=1, limit_val_batches=0, gradient_clip_val=1.0, **quiet)
     with torch.enable_grad():
@@ -165,9 +166,10 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=["real", "hard", "tones", "words", "speed"])
     parser.add_argument("--pages", type=Path)
     parser.add_argument("--weights", help="a weights file; by default the shipped one")
+    parser.add_argument("--version", type=int, help="of the shipped weights")
     parser.add_argument("--ablation", action="store_true", help="without the unrolled program")
     arguments = parser.parse_args()
-    layer = torchbh.PageCorrection.pretrained(arguments.weights)
+    layer = torchbh.PageCorrection.pretrained(arguments.weights, version=arguments.version)
     ours = by(layer := without_program() if arguments.ablation else layer)
     methods: dict[str, Method] = {"Uncorrected": np.asarray, "A closing": by_closing, "Ours": ours}
     shaded = sorted(arguments.pages.glob("*-shaded.png")) if arguments.pages else []
@@ -186,7 +188,7 @@ def main() -> None:
         for name, method in methods.items():
             print(f"{name}, thin shadows: unevenness {scores(method(thin[0]), thin[1])[0]:.3f}")
     if "hard" in arguments.parts:
-        print("Synthetic, surrounded: {:.4f}; thin shadows: {:.4f}".format(*on_hard_pages(layer)))
+        print("Synthetic:", ", ".join(on_hard_pages(layer)))
     for side, count in ((500, 16), (4000, 4)) if "tones" in arguments.parts else ():
         errors = [
             abs(ours(lit) - page)[inside].mean()

@@ -227,6 +227,7 @@ def test_what_does_not_fit_is_refused_before_any_writing(torchbh, plate, tmp_pat
     assert code == 1 and len(err) == 1 and "odd.tif" in err[0] and files(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_resume_and_every_rank_use_the_very_same_field(torchbh, plate, tmp_path):
     launch = ["--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2", "-m", "torchbh"]
     shutil.copy(plate / "0.tif", plate / "00.tif")

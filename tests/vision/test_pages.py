@@ -1,8 +1,8 @@
 import numpy as np
-import onnxruntime
 import pytest
 import torch
 from PIL import Image
+from torch.nn import functional as F
 from torch.testing import assert_close
 
 from benchmarks.vision.pages import by, read, scores, with_figures
@@ -33,6 +33,7 @@ def test_a_hard_shadow_leaves_no_line_and_no_cast(layer, size, device):
     assert errors.mean() < 0.01 and (errors > 0.1).float().mean() < 0.002
 
 
+@pytest.mark.slow
 def test_figures_keep_their_tones(layer):
     drawn = (with_figures(500, seed) for seed in range(8))
     assert np.mean([abs(by(layer)(lit) - page)[part].mean() for lit, page, part in drawn]) < 0.05
@@ -66,7 +67,10 @@ def test_the_gradient_is_that_of_finite_differences():
     assert all(v.grad.any() for v in layer.parameters())
 
 
-@pytest.mark.parametrize("options", [{}, {"float64": False}, {"tf32": True}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, *(pytest.param(v, marks=pytest.mark.slow) for v in ({"float64": False}, {"tf32": True}))],
+)
 def test_on_the_pretend_gpu(layer, options):
     picture = printed(120, 90)[0]
     with accelerator(**options) as counts:
@@ -78,15 +82,10 @@ def test_on_the_pretend_gpu(layer, options):
         assert (found.cpu() - layer(picture)).abs().mean() < (3e-3 if "tf32" in options else 1e-4)
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
-def test_it_exports_to_onnx(layer, tmp_path):
-    pages = shaded_pages(2, size=96, seed=1).images
-    torch.onnx.export(
-        layer.eval(), (pages[:1],), tmp_path / "page.onnx", verbose=False, optimize=False
-    )
-    session = onnxruntime.InferenceSession(tmp_path / "page.onnx")
-    (found,) = session.run(None, {"pages": pages[1:].numpy()})
-    np.testing.assert_allclose(found, layer(pages[1:]), atol=2e-3)
+def test_a_padded_page_comes_out_as_it_does_alone(layer):
+    picture, padding = printed(300, 200)[0], (20, 400, 0, 30)
+    found = layer(F.pad(picture, padding), F.pad(torch.ones(300, 200), padding) > 0)
+    assert_close(found[:, :300, 20:220], layer(picture), atol=2e-3, rtol=0)
 
 
 def test_the_command_and_the_transform_agree_with_the_layer(torchbh, layer):

@@ -8,6 +8,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
+from tests.accelerator import DEVICE, accelerator
 from tests.helpers import python, shaded
 from torchbh import ShadingCorrection
 from torchbh.presets import flatten
@@ -93,6 +94,24 @@ def test_masked_pixels_count_for_nothing(layer, image):
     assert_close(both[1], layer.field(image, mask))
 
 
+def test_a_padded_batch_comes_out_as_each_picture_alone(layer, image):
+    boxes = (..., slice(0, 60), slice(0, 90)), (..., slice(50, 90), slice(7, 57))
+    batch, masks = torch.ones(2, 3, 100, 150), torch.zeros(2, 100, 150, dtype=torch.bool)
+    pictures = image, image[:, :40, :50]
+    for padded, mask, box, picture in zip(batch, masks, boxes, pictures, strict=True):
+        padded[box], mask[box] = picture, True
+    for found, box, picture in zip(layer(batch, masks), boxes, pictures, strict=True):
+        assert_close(found[box], layer(picture), atol=1e-4, rtol=1e-4)
+
+
+def test_a_call_takes_few_launches(image):
+    with accelerator() as counts, torch.no_grad():
+        layer, images = ShadingCorrection.pretrained().to(DEVICE), image.to(DEVICE)
+        counts.reset()
+        layer(images)
+        assert counts.launches <= 500
+
+
 def test_an_offset_is_taken_off_and_put_back(layer, image):
     assert_close(layer(image + 5, offset=5) - 5, layer(image), atol=1e-3, rtol=0)
 
@@ -111,6 +130,7 @@ def test_gradient_to_the_input_matches_finite_differences(image):
     assert torch.autograd.gradcheck(layer, images, fast_mode=True, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_behaves_as_a_torch_layer(image):
     model = nn.Sequential(ShadingCorrection.pretrained(), nn.Identity())
     expected = model(image)
@@ -135,12 +155,15 @@ def test_bad_input_is_named(layer, image):
         layer(image.byte())
     with pytest.raises(ValueError, match=r"\(\.\.\., C, H, W\)"):
         layer(image[0])
+    with pytest.raises(ValueError, match=r"channels last; call images.movedim\(-1, -3\)"):
+        layer(image.movedim(0, -1))
     with pytest.raises(TypeError, match="mask must be boolean"):
         layer(image, image)
     with pytest.raises(ValueError, match="mask"):
         layer(image, torch.ones(5, 5, dtype=torch.bool))
 
 
+@pytest.mark.slow
 def test_the_library_loads_nothing_slow_that_it_can_do_without():
     names = "torchbh.solve, torchbh.BranchHull, torchbh.ShadingCorrection.pretrained()"
     done = python("-c", f"import sys, torchbh.files.mosaics; {names}; print(*sys.modules)")
@@ -148,6 +171,7 @@ def test_the_library_loads_nothing_slow_that_it_can_do_without():
     assert "torch" in loaded and not {"lightning", "torchvision", "torch._dynamo"} & loaded
 
 
+@pytest.mark.slow
 def test_the_dct_recipe_gives_two_levels():
     line = torch.linspace(-1, 1, 32)
     pad = (line.abs() < 0.35) & (line.abs() < 0.35)[:, None]

@@ -28,12 +28,14 @@ def error(field, truth=FIELD):
 
 
 @pytest.mark.parametrize("mask", [None, HEAD])
+@pytest.mark.slow
 def test_the_field_is_found(layer, mask):
     assert error(layer.field(VOLUME, mask)) < 0.2 * error(torch.ones(Z.shape))
     assert error(layer.field(SCENE[None], mask), 1) < 0.03
     assert abs(layer(VOLUME, mask)[0, HEAD].mean() / VOLUME[0, HEAD].mean() - 1) < 0.01
 
 
+@pytest.mark.slow
 def test_batches_and_channels_are_independent(layer):
     volumes = torch.stack([VOLUME, 1e4 * VOLUME.flip(-1)])
     alone = torch.stack([layer.field(v) for v in volumes])
@@ -43,6 +45,7 @@ def test_batches_and_channels_are_independent(layer):
 
 @pytest.mark.parametrize("shape", [(1, 1, 9, 9), (1, 3, 20, 5)])
 @pytest.mark.parametrize("value", [0.0, 2.0])
+@pytest.mark.slow
 def test_thin_and_constant_volumes_are_unchanged(layer, shape, value):
     volume = torch.full(shape, value)
     torch.testing.assert_close(layer(volume), volume, rtol=1e-3, atol=0)
@@ -53,6 +56,7 @@ def test_a_layer_with_a_tiny_grid_serves():
     assert field.shape == VOLUME.shape and (field > 0).all()
 
 
+@pytest.mark.slow
 def test_the_gradient_matches_a_finite_difference():
     layer, volume = VolumeCorrection.pretrained().double(), (VOLUME + 0.1).double()
     layer.rounds = WHOLE_ROUNDS + 1  # one of each kind
@@ -93,6 +97,7 @@ def test_nifti_keeps_its_header_and_has_one_field(torchbh, name, kind, order):
     assert error(floating.get_fdata()[..., 1].T, SCENE) < 0.04
 
 
+@pytest.mark.slow
 def test_a_tiffs_z_axis_is_a_volume(torchbh):
     stack = torch.stack([VOLUME[0], VOLUME[0].flip(0)], 1).numpy()
     tifffile.imwrite("a.tif", stack, imagej=True, metadata={"axes": "ZCYX"})
@@ -103,6 +108,7 @@ def test_a_tiffs_z_axis_is_a_volume(torchbh):
     assert "no z axis" in torchbh("correct t.tif -o u.tif --volume")[2][0]
 
 
+@pytest.mark.slow
 def test_rounds_go_with_the_weights():
     new, old = VolumeCorrection.pretrained(), VolumeCorrection.pretrained(version=1)
     expected, state = new(VOLUME), copy.deepcopy(new.state_dict())
@@ -113,6 +119,7 @@ def test_rounds_go_with_the_weights():
 
 
 @pytest.mark.parametrize("version", [1, None])
+@pytest.mark.slow
 def test_weights_from_a_file_give_what_the_shipped_ones_give(version, tmp_path):
     shipped = VolumeCorrection.pretrained(version=version)
     shipped.save(tmp_path / "w.pt")

@@ -19,6 +19,7 @@ from torchbh.operators import DCT2, Differences
 from torchbh.plumbing.legacy import Unpickled
 from torchbh.problem.factors import IDENTITY
 from torchbh.problem.terms import Shrinkage
+from torchbh.vision.field import ramp
 from torchbh.vision.guide import UNet, on_edges, stacked
 from torchbh.vision.page_look import BLACK, GRID, Look
 from torchbh.vision.page_review import Review, summed
@@ -28,6 +29,7 @@ from torchbh.vision.resampling import pooled, resize
 RHO = 30.0
 EDGE_PRICE, EDGE_RANGE = 1 / 4, 3  # the guide moves the log of the first by at most the second
 PAPER_PRICE = 1 / 20
+TINTED = 0.05, 0.15  # how far below the light's log a surface is no longer paper, with its grain
 MOST_SLACK = 0.1  # by which the guide may lower the log of the envelope
 
 
@@ -54,6 +56,7 @@ class PaperEstimator(Unpickled, nn.Module):
         light, on_paper = self.first(look)
         if self.review is not None:
             light = self.review(look, light)
+            grain = grain * (1 - ramp((light - look.wide).amax(1, keepdim=True), *TINTED))
         return Estimate((light.exp() - BLACK).clamp(min=BLACK).log(), on_paper, grain)
 
     def first(self, look: Look) -> tuple[Tensor, Tensor]:
