@@ -22,10 +22,10 @@ class Span(NamedTuple):
     @classmethod
     def over(cls, used: Tensor) -> "Span":
         """From the first 1 in (..., 1, 1, n) to the last; or all of it, if there is none."""
-        size = used.shape[-1]
         before, after = (v.argmax(-1, keepdim=True) for v in (used, used.flip(-1)))
-        places, length = _centres(size, used) - before, (size - (before + after)).to(used.dtype)
-        return cls(places, places.clamp(min=0.5).minimum(length - 0.5), length)
+        places = _centres(used.shape[-1], used) - before
+        last = places[..., -1:] - after
+        return cls(places, places.clamp(min=0.5).minimum(last), last + 0.5)
 
     def shrinking(self, centres: Tensor) -> Tensor:
         """(..., 1, side, n), which resizes the span to the samples of a side."""

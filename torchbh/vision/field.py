@@ -34,13 +34,13 @@ class View(NamedTuple):
         if mask is not None:
             mask = fitted_mask(mask, images)
             counted = counted & (mask if per_channel or mask.ndim == 2 else mask.all(-3, True))
-        return cls.scaled(torch.where(counted, values - dark, 0).clamp(min=0), counted.to(dtype))
+        return cls.scaled(above(values, dark).where(counted, 0), counted.to(dtype))
 
     @classmethod
     def scaled(cls, lit: Tensor, coverage: Tensor) -> "View":
         """With a peak of 1, so that no sum can overflow."""
         peak = lit.detach().amax((-2, -1), keepdim=True)
-        unit = torch.where(peak > 0, peak, 1)
+        unit = peak + (peak == 0)
         return cls(lit / unit, coverage, unit)
 
     def resized(self, height: int, width: int) -> "View":
@@ -75,7 +75,7 @@ class Sight(NamedTuple):
             return cls(view, View(lit, coverage, view.unit), lit * view.unit, box, mask is not None)
         colours = torch.where(view.coverage > 0, images, dark).to(view.lit.dtype)
         lit, coverage, colours = box.shrunk(side, view.lit, view.coverage, colours)
-        return cls(view, View(lit, coverage, view.unit), (colours - dark).clamp(min=0), box)
+        return cls(view, View(lit, coverage, view.unit), above(colours, dark), box)
 
 
 class SmoothField(NamedTuple):
@@ -121,6 +121,11 @@ def mean_keeping_gain(lit: Tensor, field: Tensor, dims: tuple[int, ...] = (-2, -
     """The factor on the field that gives `lit / field` the mean of `lit`."""
     lit = lit + 1e-12  # so that a black image has an answer too
     return (lit / field).sum(dims, keepdim=True) / lit.sum(dims, keepdim=True)
+
+
+def above(values: Tensor, dark: Tensor | float) -> Tensor:
+    """What lies below the dark level is black."""
+    return (values - dark if isinstance(dark, Tensor) or dark else values).clamp(min=0)
 
 
 def ramp(values: Tensor, start: float, end: float) -> Tensor:

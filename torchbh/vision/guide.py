@@ -108,7 +108,7 @@ def slopes(planes: Tensor) -> tuple[Tensor, Tensor]:
 def _hues(colours: Tensor) -> list[Tensor]:
     """Two hues and how fast they change. Grey light changes neither, so what does is scene."""
     red, green, blue = colours.split(1, 1)
-    hues = torch.cat([red - green, blue - (red + green) / 2], 1)
+    hues = torch.cat([red - green, blue - red.lerp(green, 0.5)], 1)
     hues = hues / (colours.mean(1, keepdim=True) + BLACK)
     return [HUE * hues, SLOPE * torch.stack(slopes(hues), 1).abs().sum(2)]
 

@@ -187,13 +187,15 @@ class ShadingCorrection(PictureCorrection):
         shape = (-1, 1, self.side, self.side)
         lit, coverage = view.lit.reshape(shape), view.coverage.reshape(shape)
         area = coverage.mean(pixels, keepdim=True).clamp(min=1e-9)
-        mean = (lit.mean(pixels, keepdim=True) / area).clamp(min=1e-9)
+        level = lit.mean(pixels, keepdim=True) / area
+        mean = level.clamp(min=1e-9)
         brightness = lit / coverage.clamp(min=1e-6) / mean
         if colours is not None:
             colours = colours.reshape(-1, 3, *shape[2:]) / mean
         # An image without contrast, black or constant, says nothing about its lighting.
-        level = (brightness * coverage).mean(pixels, keepdim=True) / area
-        contrast = ((brightness - level).square() * coverage).mean(pixels, keepdim=True) / area
+        contrast = ((brightness - level / mean).square() * coverage).mean(
+            pixels, keepdim=True
+        ) / area
         grid = self.estimator(brightness, coverage, colours) * (contrast / (contrast + PLAIN))[:, 0]
         return grid.reshape(*batch, *grid.shape[-2:])
 

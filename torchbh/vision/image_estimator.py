@@ -79,7 +79,7 @@ class FieldEstimator(nn.Module):
             Setting(rho, rho, self.lam, RELAXATION),
         )
         layers = (Layers.fixed if self.schedule is None else self.schedule)(base, y, depth)
-        y = y * (y > 1e-6)  # the projection's slope in y is unbounded at zero
+        y = F.threshold(y, 1e-6, 0.0)  # the projection's slope in y is unbounded at zero
         maps = IDENTITY, self.C, self.P
         terms = [Shrinkage(1, weight) for weight in (edges, self._atom_weights(y), lam)]
         program = Program.of(y, ones, maps, slack=True, terms=terms, projection=self.projection)
@@ -92,9 +92,9 @@ class FieldEstimator(nn.Module):
 
     def _atom_weights(self, like: Tensor) -> Tensor:
         """Growing with frequency; the constant atom's mirrors the mass term."""
-        frequency = torch.arange(self.atoms, dtype=like.dtype, device=like.device)
-        squared = (frequency[:, None] ** 2 + frequency**2).flatten()
-        weights = torch.where(squared == 0, MASS * self.grid, ATOM_WEIGHT * squared)
+        squared = torch.arange(self.atoms, dtype=like.dtype, device=like.device).square()
+        weights = ATOM_WEIGHT * (squared[:, None] + squared).flatten()
+        weights = F.pad(weights[1:], (1, 0), value=MASS * self.grid)
         if self.log_atom_weights is None:
             return weights
         return weights * self.log_atom_weights.to(like.dtype).exp()

@@ -30,6 +30,7 @@ RHO = 30.0
 EDGE_PRICE, EDGE_RANGE = 1 / 4, 3  # the guide moves the log of the first by at most the second
 PAPER_PRICE = 1 / 20
 TINTED = 0.05, 0.15  # how far below the light's log a surface is no longer paper, with its grain
+BLEACHED = 0.02  # how much too low the log of the light comes out there
 MOST_SLACK = 0.1  # by which the guide may lower the log of the envelope
 
 
@@ -56,7 +57,8 @@ class PaperEstimator(Unpickled, nn.Module):
         light, on_paper = self.first(look)
         if self.review is not None:
             light = self.review(look, light)
-            grain = grain * (1 - ramp((light - look.wide).amax(1, keepdim=True), *TINTED))
+            tinted = ramp((light - look.wide).amax(1, keepdim=True), *TINTED)
+            light, grain = light + BLEACHED * tinted, grain * (1 - tinted)
         return Estimate((light.exp() - BLACK).clamp(min=BLACK).log(), on_paper, grain)
 
     def first(self, look: Look) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchbh.vision.base import PictureCorrection
-from torchbh.vision.field import Sight, SmoothField, View
+from torchbh.vision.field import Sight, SmoothField, View, above
 from torchbh.vision.morphology import closed
 from torchbh.vision.page import PageField
 from torchbh.vision.resampling import around, slices, tents
@@ -43,7 +43,7 @@ def look(layer: PictureCorrection, picture: Tensor, dark: float) -> Sight:
     blocks = ((v, around(v, side, width, 2 + width // side)) for v in slices(0, side, BLOCK))
     small = torch.cat([low[..., near] @ across[block, near].T for block, near in blocks], -1)
     view = View.of(small, None, dark, per_channel=layer.per_channel)
-    return Sight(view, view, (small - dark).clamp(min=0))
+    return Sight(view, view, above(small, dark))
 
 
 def divide(picture: Tensor, field: SmoothField | PageField, dark: float, out: Tensor) -> None:
