@@ -23,7 +23,10 @@ def main(arguments: list[str], program: str) -> None:
         cause: BaseException = error
         while str(cause).startswith("Does not validate") and cause.__cause__:  # jsonargparse's
             cause = cause.__cause__
-        sys.exit(f"train: error: {cause}")
+        told = str(cause).strip()
+        if "in DataLoader worker" in told:  # whose traceback ends with the cause
+            told = told.splitlines()[-1].partition(": ")[2]
+        sys.exit(f"train: error: {told}")
 
 
 if __name__ == "__main__":

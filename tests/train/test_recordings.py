@@ -158,4 +158,4 @@ def test_an_error_in_a_worker_ends_the_run(tmp_path, monkeypatch):
     path.write_bytes(path.read_bytes()[:3000])
     fit = "-m train fit --config smoke --data.num_workers 1 --data.images ."
     done = python(*fit.split(), cwd=tmp_path)
-    assert done.returncode == 1 and "train: error" in done.stderr
+    assert done.returncode == 1 and "train: error: a.png: " in done.stderr
