@@ -169,6 +169,7 @@ def test_the_gallery_and_the_reference_are_complete():
         assert re.search(rf"\b{name}\b", reference)
 
 
+@pytest.mark.slow
 def test_sweep_distortion_is_removed(workspace, monkeypatch, capsys):
     run("docs/examples/sweep_distortion.py", monkeypatch)
     *raw, recovered = map(float, re.findall(r"error ([\d.]+)", capsys.readouterr().out))
