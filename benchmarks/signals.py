@@ -237,7 +237,10 @@ def spectrum(folder: Path) -> str:
     flux, truth = (np.load(folder / "spectrum.npz")[name] for name in ("flux", "continuum"))
     L, found = len(flux), {}
     ours = torchbh.solve(
-        flux, polynomial(L, 8, dtype=F64), np.ones((L, 1)), priors=(Dense(), Dense())
+        gaussian_filter1d(flux, 10),
+        polynomial(L, 8, dtype=F64),
+        np.ones((L, 1)),
+        priors=(Dense(), Dense()),
     )
     found["`solve`"] = [(ours.w * ours.x).numpy()]
     found["pybaselines"] = [
@@ -246,7 +249,8 @@ def spectrum(folder: Path) -> str:
         for share in (0.8, 0.9, 0.95)
     ]
     rows = [
-        [name, f"{min(np.log(v / truth).std() for v in fits):.2%}"] for name, fits in found.items()
+        [name, f"{min(np.mean(np.log(v / truth) ** 2) ** 0.5 for v in fits):.2%}"]
+        for name, fits in found.items()
     ]
     return table(["Continuum", "Error"], rows)
 
