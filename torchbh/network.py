@@ -8,12 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torchbh.admm import guess, shipped
+from torchbh.admm.forward import through_layers
 from torchbh.admm.hull import METHODS
-from torchbh.admm.layers import Layers, unroll
-from torchbh.admm.projection import phase
 from torchbh.admm.schedule import Schedule
-from torchbh.admm.start import first_state
-from torchbh.admm.step import Program, objective
 from torchbh.admm.stored import StoredFactor
 from torchbh.admm.units import Units
 from torchbh.exact.solver import MAX_ITER, NOT_CONVEX, refuse_transforms, solve_factorised
@@ -24,7 +21,6 @@ from torchbh.operators import (
     SparseMatrix,
     column_energy,
     holds_complex,
-    is_identity,
 )
 from torchbh.operators.matrices import Array, Matrix, tensor
 from torchbh.plumbing import checks, legacy, weights
@@ -32,9 +28,8 @@ from torchbh.plumbing.devices import keeping_complex, no_autocast
 from torchbh.priors import Learned
 from torchbh.problem import checking, inputs, storing, terms
 from torchbh.problem.factors import IDENTITY, Factor, Shifted, grams
-from torchbh.problem.readings import Readings
-from torchbh.problem.terms import Priors, Term
-from torchbh.solution import Solution, Status
+from torchbh.problem.terms import Priors
+from torchbh.solution import Solution
 
 SIGNS = ("known", "unknown")
 
@@ -275,12 +270,12 @@ class BranchHull(legacy.Unpickled, nn.Module):
         until the gap is within `tol` or `max_iter` layers have run. The result and its gradients
         are then as `solve` gives them.
         """
-        maps, depth = (self.B, self.C, self.P), checks.count("num_layers", self.num_layers)
+        maps = self.B, self.C, self.P
         dtype = next((A.dtype for A in inputs.stored(*maps).values()), torch.get_default_dtype())
         if isinstance(t, str):
             raise TypeError(f"t must hold signs, got {t!r}; build the network with signs='unknown'")
         y, signs = inputs.measurements(y, t, mask, maps, dtype, self.operator, self.noise)
-        real, priors = not y.is_complex() or self._has_real_factors(t), self._priors()
+        real = not y.is_complex() or self._has_real_factors(t)
         if start is not None and not self.measures:
             raise ValueError("start needs a network with an operator or noise")
         if tol is not None:
@@ -293,58 +288,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
             raise ValueError("max_iter needs tol; for a fixed depth, set num_layers")
 
         with no_autocast(y):
-            readings = None
-            if self.measures:
-                A = IDENTITY if self.operator is None else self.operator
-                readings = Readings.of(y, A, self.noise, mask, real=real)
-                y, mask = readings.first_product(signs.shape[-1]), None
-                signs = signs.real if real else signs
-            units = self._units(y, mask)
-            scales, y = units.scales, y / units.size
-            layers = (Layers.fixed if self.schedule is None else self.schedule)(
-                units.base, y, depth
-            )
-            if readings and not terms.has_denoiser(priors):
-                # Beside two quadratics, the penalties are derived from the noise, and suffice.
-                sealing = self.noise is not None and terms.degrees(priors) == (2, 2)
-                layers = layers.steadied(sealing=sealing)
-            if self.signs == "unknown":
-                signs = phase(signs, 1.0) if t is not None else self._first_signs(y)
-            program = Program.of(
-                *(y, signs, maps, self._usable_factors(y)),
-                slack=self.lam is not None,
-                terms=units.terms,
-                known=self.signs == "known",
-                projection=self.projection,
-                readings=readings and readings.rescaled(units.size, units.worth),
-            )
-            h, m, *slack = state = unroll(
-                program,
-                first_state(program, units, start),
-                layers,
-                checkpointed=self.checkpoint,
-                option=self.kernels,
-            )
-            with torch.no_grad():
-                alpha_w, alpha_x, g = layers.duals(state)
-                duals = signs * alpha_w, program.branches.st * alpha_x, g
-            xi = torch.zeros_like(y) if self.lam is None else slack[0].z * scales.m
-            of_h, of_m, w, x = h.z * scales.h, m.z * scales.m, h.Az * scales.h, m.Az * scales.m
-            Ph = of_h if is_identity(self.P) else h.Qz * scales.h
-            value = objective([Term(v) for v in priors], Ph, of_m, xi, self.lam)
-            value = value + readings.cost(w * (x + xi)) if readings else value
-        return Solution(
-            h=of_h,
-            m=of_m,
-            w=w,
-            x=x,
-            xi=xi,
-            objective=value,
-            gap=torch.full_like(value, torch.inf),
-            iterations=torch.full_like(value, depth, dtype=torch.long),
-            status=torch.where(value.isfinite(), Status.MAX_ITER.value, Status.NOT_FINITE.value),
-            duals=tuple(v.detach() for v in duals),
-        )
+            return through_layers(self, y, signs, mask, start, guess=t is None, real=real)
 
     @property
     def measures(self) -> bool:
@@ -360,10 +304,6 @@ class BranchHull(legacy.Unpickled, nn.Module):
         if self.operator is None or complex_t or any(holds_complex(A) for A in maps):
             raise TypeError("complex values need a network that is built with signs='unknown'")
         return True
-
-    def _units(self, y: Tensor, mask: Array | None) -> Units:
-        magnitude = inputs.magnitude(y, mask) if self._normalise else None
-        return Units.of(self, self._priors(), y, magnitude)
 
     def _require_convex(self, user: str) -> None:
         if self.measures:
@@ -387,7 +327,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
                 "leave tol out, or call its solve() for the convex program's optimum"
             )
         checking.separable(self._priors(), "tol")
-        _, (h, m, worth), base, *_ = self._units(y, mask)
+        _, (h, m, worth), base, *_ = Units.of(self, y, mask)
         return [
             (worth / unit * v.rho_u / unit, worth / unit * v.rho_v / unit)
             for v, unit in zip(base, (h, m, m), strict=False)
@@ -395,10 +335,6 @@ class BranchHull(legacy.Unpickled, nn.Module):
 
     def _priors(self) -> Priors:
         return terms.NORMS[self.norm] if self.priors is None else (self.priors[0], self.priors[1])
-
-    def _first_signs(self, y: Tensor) -> Tensor:
-        of_h, of_m = terms.degrees(self._priors())
-        return guess.first_signs(y, self.B, self.C, (of_h == 2, of_m == 2))
 
     def solve(
         self,

@@ -9,8 +9,10 @@ from torchbh.admm.schedule import for_lengths, paper_settings
 from torchbh.admm.step import Setting
 from torchbh.algebra.vectors import squares
 from torchbh.operators import Linear, apply, following, is_identity
+from torchbh.operators.matrices import Array
 from torchbh.priors import Learned, PlugAndPlay
 from torchbh.problem.factors import column_length
+from torchbh.problem.inputs import magnitude
 from torchbh.problem.scales import Scales, typical_weight
 from torchbh.problem.terms import Priors, Term, degrees, is_centred, is_standard
 
@@ -26,20 +28,22 @@ class Units(NamedTuple):
     centred: int | None  # the factor that starts at its centre, if the product is unknown
 
     @classmethod
-    def of(cls, net: Any, priors: Priors, y: Tensor, magnitude: Tensor | None) -> "Units":
-        """For a `BranchHull`, and a product like y. With no `magnitude`, y is taken as it is."""
+    def of(cls, net: Any, y: Tensor, mask: Array | None) -> "Units":
+        """For a `BranchHull`, and a product like y."""
         B, C, P = (column_length(A, y) if net.rescale else 1.0 for A in (net.B, net.C, net.P))
-        lengths, L = [B / P, C], y.shape[-1]
-        size = (
-            torch.ones_like(y.real[..., :1]) if magnitude is None else magnitude / (lengths[0] * C)
-        )
+        priors, lengths, L = net._priors(), [B / P, C], y.shape[-1]
+        if net._normalise:
+            size = magnitude(y, mask) / (lengths[0] * C)
+        else:
+            size = torch.ones_like(y.real[..., :1])
         centred = _centred_factor(priors, net.P) if net.measures else None
-        sizes, stiffer = list(lengths), 1.0
+        sizes: list[Any] = list(lengths)
+        stiffer: Any = 1.0
         if centred is not None and net.rescale:
             sizes[centred] = _size_at_centre((net.B, net.C)[centred], priors, centred, y)
             stiffer = lengths[centred] / sizes[centred]
             size = size * stiffer
-        scales, terms, worth = _objective(net, priors, size, L)
+        scales, terms, worth = _objective(net, priors, size, L, centred)
 
         lam: Any = net.lam
         if lam is not None and not (is_standard(priors) and degrees(priors) == (1, 1)):
@@ -67,7 +71,7 @@ def _size_at_centre(A: Linear, priors: Priors, which: int, y: Tensor) -> Tensor:
 
 
 def _objective(
-    net: Any, priors: Priors, size: Tensor, L: int
+    net: Any, priors: Priors, size: Tensor, L: int, centred: int | None
 ) -> tuple[Scales, tuple[Term, Term], Tensor]:
     """The scales, the priors' terms, and the worth that the misfit to y is divided by."""
     scales, noise = Scales.of(priors, size, L), net.noise
@@ -91,11 +95,9 @@ def _objective(
     elif noise is not None and degrees(priors) == (2, 2):
         # Between two quadratics, ADMM is quickest at the geometric mean of their curvatures.
         worth = worth.sqrt() * (worth + (size / noise) ** 2).sqrt()
-    elif (
-        net.measures and (i := _centred_factor(priors, net.P)) is not None and priors[i].degree == 1
-    ):
-        # A threshold far above the centre would leave all the work to the duals, which fade.
-        worth = worth.maximum(typical_weight(priors[i], size) * scales[i])
+    elif centred is not None and priors[centred].degree == 1:
+        # A threshold far above the centre would leave all the work to the duals, which leak.
+        worth = worth.maximum(typical_weight(priors[centred], size) * scales[centred])
     else:
         return scales, terms, worth
     terms = Term(priors[0], scales.h, worth), Term(priors[1], scales.m, worth)

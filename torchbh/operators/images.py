@@ -102,11 +102,12 @@ class Differences(Operator):
 
     def solve_shifted(self, rhs: Tensor, shift: Tensor | float) -> Tensor:
         # The DCT-II diagonalises D^T D for differences that do not wrap.
-        down, across = (
-            (torch.arange(n, dtype=rhs.real.dtype, device=rhs.device) * (math.pi / 2 / n)).sin()
-            ** 2
-            for n in self.basis.size
-        )
+        sides = {}
+        for n in self.basis.size:
+            if n not in sides:  # a square picture needs one
+                frequency = torch.arange(n, dtype=rhs.real.dtype, device=rhs.device)
+                sides[n] = (frequency * (math.pi / 2 / n)).sin().square()
+        down, across = (sides[n] for n in self.basis.size)
         spectrum = 4 * (down[:, None] + across).flatten() + self.mass**2
         return self.basis(self.basis.adjoint(rhs) / (spectrum + shift))
 

@@ -55,7 +55,7 @@ def instrument(
         )
     if not (noise.is_meta or ((noise > 0) & noise.isfinite()).all()):
         raise ValueError("noise must be positive and finite; use mask for entries that are lost")
-    return A, floating(noise)
+    return A, floating(noise).to(device)
 
 
 def measurements(
