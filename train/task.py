@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.callbacks import Callback, ModelCheckpoint
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchbh import BranchHull, PageCorrection, ShadingCorrection
@@ -111,6 +112,20 @@ def compiled(function: Callable[..., Any], *, dynamic: bool = False) -> Callable
     # Wide and tall dictionaries, and a first and a later layer, each need a version of their own.
     limit = torch._dynamo.config.patch(recompile_limit=32)
     return limit(torch.compile(function, dynamic=dynamic))
+
+
+def save_pictures(path: Path, rows: dict[str, Any]) -> None:
+    """A preview of the first few in each named row, which are (H, W) or (C, H, W)."""
+    count = min(4, *map(len, rows.values()))
+    figure = Figure(figsize=(2.5 * count, 2.5 * len(rows)), layout="constrained")
+    panels = figure.subplots(len(rows), count, squeeze=False)
+    for line, (name, pictures) in zip(panels, rows.items(), strict=True):
+        line[0].set_ylabel(name)
+        for axes, picture in zip(line, pictures, strict=False):
+            shown = picture.float().cpu().view(-1, *picture.shape[-2:]).movedim(0, -1)
+            axes.imshow((shown / shown.max()).clamp(0, 1), cmap="gray", vmin=0)
+            axes.set(xticks=[], yticks=[])
+    figure.savefig(path)
 
 
 def guided_groups(

@@ -1,0 +1,1 @@
+"""Layers with an operator and noise."""
