@@ -1,5 +1,6 @@
 """A `BranchHull`'s pass: into the layers' units, through the layers, and back."""
 
+import math
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torchbh.admm.units import Units
 from torchbh.operators import is_identity
 from torchbh.operators.matrices import Array
 from torchbh.plumbing import checks
+from torchbh.priors import PlugAndPlay
 from torchbh.problem.factors import IDENTITY
 from torchbh.problem.readings import Readings
 from torchbh.problem.terms import Term, degrees, has_denoiser
@@ -30,6 +32,9 @@ def through_layers(
         A = IDENTITY if net.operator is None else net.operator
         readings = Readings.of(y, A, net.noise, mask, real=real)
         y, t, mask = readings.first_product(t.shape[-1]), t.real if real else t, None
+        for prior in priors:
+            if isinstance(prior, PlugAndPlay) and math.prod(prior.shape or ()) == y.shape[-1] > 1:
+                y = readings.filled(y, prior.shape or ())
     units = Units.of(net, y, mask)
     scales, y, layers = units.scales, y / units.size, _layers(net, units, y)
     if net.signs == "unknown":

@@ -10,13 +10,14 @@ from torchbh.admm.step import Setting
 from torchbh.algebra.vectors import squares
 from torchbh.operators import Linear, apply, following, is_identity
 from torchbh.operators.matrices import Array
-from torchbh.priors import Learned, PlugAndPlay
+from torchbh.priors import Dense, Learned, PlugAndPlay, Scalar
 from torchbh.problem.factors import column_length
 from torchbh.problem.inputs import magnitude
 from torchbh.problem.scales import Scales, typical_weight
-from torchbh.problem.terms import Priors, Term, degrees, is_centred, is_standard
+from torchbh.problem.terms import Priors, Term, degrees, has_denoiser, is_centred, is_standard
 
 ANCHOR = 4.0  # times rho, for a factor with a centre: the other then takes most of a misfit
+FIRMEST = 100.0  # likewise, for one whose spread is 1% of its centre or less
 
 
 class Units(NamedTuple):
@@ -52,7 +53,8 @@ class Units(NamedTuple):
         settings = list(for_lengths(base, *sizes) if net.rescale else base)
         if centred is not None:
             rho_u, rho_v, *_ = settings[centred]
-            settings[centred] = Setting(ANCHOR * rho_u, ANCHOR * rho_v * stiffer**2)
+            anchor = _anchor(priors, centred, scales[centred])
+            settings[centred] = Setting(anchor * rho_u, anchor * rho_v * stiffer**2)
         if net.measures:
             settings.append(Setting(net.rho / (sizes[0] * sizes[1]) ** 2, 1.0))
         return cls(size, scales, tuple(settings), terms, worth, centred)
@@ -60,6 +62,15 @@ class Units(NamedTuple):
 
 def _centred_factor(priors: Priors, P: Linear) -> int | None:
     return 0 if is_centred(priors[0]) and is_identity(P) else 1 if is_centred(priors[1]) else None
+
+
+def _anchor(priors: Priors, which: int, unit: Tensor) -> Scalar:
+    """Beside a denoiser the penalties do not grow, so a factor that can hardly move starts firm."""
+    prior = priors[which]
+    if not (has_denoiser(priors) and isinstance(prior, Dense)):
+        return ANCHOR
+    least = prior.weight.min() if isinstance(prior.weight, Tensor) else prior.weight
+    return (unit.flatten()[:1] * least**0.5).clamp(ANCHOR, FIRMEST)
 
 
 def _size_at_centre(A: Linear, priors: Priors, which: int, y: Tensor) -> Tensor:

@@ -4,11 +4,20 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torchbh.algebra.systems import conjugate_gradients
 from torchbh.algebra.vectors import inner, squares
 from torchbh.kernels import Run
-from torchbh.operators import Linear, adjoint, apply, following, has_orthonormal_rows
+from torchbh.operators import (
+    Linear,
+    Selection,
+    adjoint,
+    apply,
+    following,
+    has_orthonormal_rows,
+    is_identity,
+)
 from torchbh.operators.matrices import Array, tensor
 from torchbh.priors import Scalar
 
@@ -68,6 +77,16 @@ class Readings(NamedTuple):
         mean = mean.real if self.real else mean
         slope = self._back(self.weight * (y - mean * flat))
         return (mean + slope / _positive(self._gain(slope))) * peak
+
+    def filled(self, q: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """Lost pixels get their neighbours' mean, or a denoiser would keep them as specks."""
+        if not (is_identity(self.A) or isinstance(self.A, Selection)) or self.y.is_complex():
+            return q
+        seen = self._back((self.weight > 0).to(q.dtype).expand_as(self.y))
+        total, share = (
+            F.avg_pool2d(v.reshape(-1, *shape), 3, 1, 1).view_as(q) for v in (seen * q, seen)
+        )
+        return torch.where((seen == 0) & (share > 0), total / _positive(share), q)
 
     def _gain(self, q: Tensor) -> Tensor:
         image = self._image(q)
