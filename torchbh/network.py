@@ -125,9 +125,10 @@ class BranchHull(legacy.Unpickled, nn.Module):
             if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
                 # A copy, or load_state_dict would write into the caller's tensor.
                 self.register_buffer(name, value.clone(memory_format=torch.contiguous_format))
+            elif isinstance(value, Operator) and held is not None:
+                setattr(self, name, value.to(held.device))
             else:
-                moves = isinstance(value, Operator) and held is not None
-                setattr(self, name, value.to(held.device) if moves else value)
+                setattr(self, name, value)
         held = held if held is None else held.real
         pair = checking.checked(priors, norm, maps)
         checking.denoisers(pair, has_noise=noise is not None)
@@ -205,7 +206,7 @@ class BranchHull(legacy.Unpickled, nn.Module):
 
     def _rebuilt(self, maps: tuple[Any, ...], priors: Priors | None) -> "BranchHull":
         state = {} if self.schedule is None else self.schedule.state_dict()
-        config = self._config() | dict(zip("BCP", maps, strict=True), priors=priors)
+        config: dict[str, Any] = self._config() | dict(zip("BCP", maps, strict=True), priors=priors)
         config |= copy.deepcopy({"operator": self.operator, "noise": self.noise})
         config |= {} if priors is None else {"norm": "l1"}
         net = self._build(len(state.get("log_rho", ())), **config)

@@ -58,7 +58,7 @@ if __name__ == "__main__":
     parser.add_argument("--every", type=int, default=4, help="about one sample in this many")
     parser.add_argument("--patterns", nargs="+", choices=PATTERNS, default=PATTERNS)
     given = parser.parse_args()
-    scan = torch.from_numpy(np.load(given.kspace)).cfloat()
+    scan = torch.from_numpy(np.load(given.kspace)).to(torch.complex64)
     rows = [row(scan, pattern, given.every) for pattern in given.patterns]
     print(hardware())
     print(table(["Samples", "Zero-filled", "BART", "`parallel_mri`", "Error over BART's"], rows))

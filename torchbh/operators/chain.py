@@ -1,5 +1,7 @@
 """One map after another."""
 
+from typing import Any
+
 from torch import Tensor
 
 from torchbh.operators.base import (
@@ -12,7 +14,7 @@ from torchbh.operators.base import (
     has_orthonormal_rows,
     holds_complex,
 )
-from torchbh.operators.matrices import Matrix, linear
+from torchbh.operators.matrices import linear
 
 
 class Chain(Operator):
@@ -21,7 +23,7 @@ class Chain(Operator):
     first: Linear
     second: Linear
 
-    def __init__(self, first: Matrix, second: Matrix) -> None:
+    def __init__(self, first: Any, second: Any) -> None:
         for A in (first, second):
             if getattr(A, "ndim", 2) != 2:
                 raise ValueError(

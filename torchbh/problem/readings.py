@@ -40,9 +40,9 @@ class Readings(NamedTuple):
     ) -> "Readings":
         weight = y.real.new_ones(1) if mask is None else tensor("mask", mask, y.device).to(y.real)
         if isinstance(noise, Tensor):
-            noise = torch.atleast_1d(noise).to(weight.dtype)
-            least = noise.amin(-1, keepdim=True)
-            weight = weight * (least / noise).square()
+            each = torch.atleast_1d(noise).to(weight.dtype)
+            least = each.amin(-1, keepdim=True)
+            weight = weight * (least / each).square()
         else:
             least = weight.new_full((1,), noise or 0.0)
         return cls(y, following(A, y)[0], weight, least, real)

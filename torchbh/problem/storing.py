@@ -34,7 +34,7 @@ MAPS = ("B", "C", "P", "operator")
 def described_parts(net: Any) -> dict[str, Any]:
     """What the `state_dict` of a `BranchHull` does not say of its maps, noise and priors."""
     held = {name: getattr(net, name) for name in (*MAPS, "noise")}
-    parts = {k: described_map(v) for k, v in held.items() if isinstance(v, Tensor | nn.Module)}
+    parts = {k: described_map(v) for k, v in held.items() if isinstance(v, Linear)}
     found = {"held": parts} | ({} if "noise" in parts else {"noise": net.noise})
     return found if net.priors is None else found | {"priors": list(map(described, net.priors))}
 
