@@ -103,6 +103,7 @@ class Solution:
 
 
 _FIELDS = tuple(field.name for field in dataclasses.fields(Solution))
+_ABSENT = torch.empty(0, device="cpu")  # in a `Recovery` that an earlier release stored
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -114,11 +115,18 @@ class Recovery:
         m: The coefficients of x, (..., N).
         w: `B h`, (..., L).
         x: `C m`, (..., L).
-        trusted: True if the pair fits y and no other pair fits as well, (...). This is a
-            statistical verdict, not a certificate.
-        error: An estimate of the relative error of `h m^T`, (...). It holds only where trusted.
+        trusted: True if the pair explains y and a search for a rival has failed, (...). This is
+            a statistical verdict, not a certificate.
+        error: An estimate of the relative error of `h m^T`, (...). It holds only where trusted,
+            and leaves out entries that no measurement touches.
         noise: The root mean square of the noise over that of y, without the outliers, (...).
         outliers: True for the measurements that the fit left out, (..., L).
+        undetermined_h: True for the entries of h that y leaves open, (..., K). One that no
+            measurement touches, as a masked sensor's gain, is 0 or its prior's centre.
+        undetermined_m: Those of m, (..., N).
+        rival_h: With `rival_m`, another pair that explains y about as well and as briefly,
+            (..., K). NaN where none was found.
+        rival_m: Its m, (..., N).
     """
 
     h: Tensor
@@ -129,6 +137,10 @@ class Recovery:
     error: Tensor
     noise: Tensor
     outliers: Tensor
+    undetermined_h: Tensor = _ABSENT
+    undetermined_m: Tensor = _ABSENT
+    rival_h: Tensor = _ABSENT
+    rival_m: Tensor = _ABSENT
 
 
 torch.export.register_dataclass(Solution, serialized_type_name="torchbh.Solution")

@@ -12,7 +12,10 @@ def take(batch: Rows, rows: Tensor | slice) -> Rows:
     return type(batch)(*(v[rows] if isinstance(v, Tensor) else take(v, rows) for v in batch))
 
 
-def put(batch: tuple[Tensor, ...], rows: Tensor, values: tuple[Tensor, ...]) -> None:
+def put(batch: Rows, rows: Tensor, values: Rows) -> None:
     """The reverse of `take`, in place."""
     for part, value in zip(batch, values, strict=True):
-        part[rows] = value
+        if isinstance(part, Tensor):
+            part[rows] = value
+        else:
+            put(part, rows, value)

@@ -36,3 +36,20 @@ def probe(size: int, count: int, like: Tensor) -> Tensor:
     for _ in range(2):
         index = (index * index + 12345 * index) % 1_000_003
     return (index.to(like.dtype) / 500_000 - 1.0000013).view(count, size)
+
+
+def product_error(h: Tensor, m: Tensor, true_h: Tensor, true_m: Tensor) -> Tensor:
+    """The relative Frobenius error of `h m^T`."""
+    # Splitting h along and across the true h avoids both the outer product and cancellation.
+    norm = torch.linalg.vector_norm
+    along = (h * true_h.conj()).sum(-1, keepdim=True) / true_h.abs().square().sum(-1, keepdim=True)
+    across = norm(h - along * true_h, dim=-1) * norm(m, dim=-1) / norm(true_h, dim=-1)
+    parts = torch.stack([norm(along * m - true_m, dim=-1), across], -1)
+    return norm(parts, dim=-1) / norm(true_m, dim=-1)
+
+
+def ranks(values: Tensor) -> Tensor:
+    """0 for the largest."""
+    order = values.argsort(-1, descending=True)
+    places = torch.arange(values.shape[-1], device=values.device).expand_as(order)
+    return torch.empty_like(order).scatter_(-1, order, places)

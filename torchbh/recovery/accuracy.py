@@ -1,49 +1,95 @@
-"""How far off a fit may be: the relative error of `h m^T`, which its scale does not touch."""
+"""How far off a fit may be: the relative error of `h m^T`, which its scale does not touch.
+
+A covariance takes the model for granted. So the model is first loosened in each way that y
+suggests, and the error is that of the looser fit, with the step that leads to it.
+"""
+
+import math
 
 import torch
 from torch import Tensor
 
-from torchbh.algebra.vectors import squares
+from torchbh.algebra.vectors import ranks, squares
 from torchbh.recovery.fit import Fit
+from torchbh.recovery.noise import unshrunk
+from torchbh.recovery.problem import Problems
 
+MOST_ERROR = 0.3  # of a pair, or of an entry beside the largest, that y is said to determine
 HIDDEN = 2.5  # standard errors: an entry this large may have been missed
+FAINT = 10.0  # standard errors: for each entry below this, another is expected under the noise
+ALONE = 0.9  # the leverage of a row that others hardly check
+SUSPECT, UNLIKELY = 0.05, 1e-3  # chances at which y widens a prior, and contradicts it
+HARMLESS = 0.03  # the most that a prior which y contradicts may have moved a trusted pair
 
 
-def expected_error(fit: Fit) -> Tensor:
-    """In the caller's proportions. On a short column a huge entry could hide, but none is
-    expected above those found."""
+def assessed(fit: Fit, inliers: Tensor, lost: Tensor, coarser: Tensor) -> tuple[Tensor, ...]:
+    """The fields of an `Explanation` from `error` to `contradicted`. Rounding would hide a
+    direction that is open, so an exact fit is judged as if its noise were `coarser`."""
     problems = fit.problems
-    units = torch.cat([v / v.amax(-1, True) for v in problems.split(problems.units)], -1)
-    peaks = [v.amax(-1, True).expand_as(v) for v in problems.split(fit.z.abs() * units)]
-    return _error(fit, _hidden(fit).minimum(torch.cat(peaks, -1) / units), units)
+    seen = ((problems.counted | problems.clipped) & ~lost).to(fit.root.dtype)
+    touched = problems.energies(seen, seen) > 0
+    pattern = _pattern(fit, inliers).where(coarser == 1, 1)
+    faint = (fit.support & ~problems.always & (fit.significance < FAINT * pattern)).sum(-1, True)
+
+    # Entries over the length of their signal. None is expected above the largest found.
+    sizes = problems.split(fit.z.abs() * problems.units * touched)
+    lengths = torch.cat([v.norm(dim=-1, keepdim=True).expand_as(v) for v in sizes], -1)
+    peaks = torch.cat([v.amax(-1, True).expand_as(v) for v in sizes], -1) / lengths
+    relative = problems.units / lengths * touched
+    reach = HIDDEN * fit.standard_errors * coarser * pattern * relative
+    hidden = reach.minimum(peaks) * ~fit.support
+    suspects = ranks(hidden * (HIDDEN + fit.significance)) < 2 + faint
+    suspects &= (hidden > 0) & (coarser == 1)
+    hidden = torch.where(suspects.any(-1, True), hidden * suspects, hidden * (ranks(hidden) < 2))
+
+    widened, chance = _with_wider_priors(fit)
+    alone = (ranks(fit.leverage) == 0) & (fit.leverage > ALONE)
+    looser = fit
+    if widened is not problems or suspects.any() or alone.any():
+        looser = Fit(widened, fit.z, fit.support | suspects, fit.root * ~alone / pattern)
+    step = problems.distance(fit.z + looser.solve(looser.descent) * touched, fit.z)
+    error = (_variance(looser, relative) * coarser[:, 0] ** 2 + squares(hidden).sum(-1)).sqrt()
+    error = error.hypot(step).nan_to_num(math.inf)
+    contradicted = (chance < UNLIKELY) & (step > HARMLESS)
+    vague = ~(error <= MOST_ERROR)
+    reach = torch.where(fit.support, looser.variances.sqrt() * coarser * relative, reach / HIDDEN)
+    undetermined = ~touched | ~(reach <= MOST_ERROR * peaks)
+    return torch.where(vague, error, error / coarser[:, 0]), undetermined, vague, faint[:, 0], contradicted
 
 
-def frailty(fit: Fit) -> Tensor:
-    """The same on columns of one length, and with no such hope."""
-    return _error(fit, _hidden(fit), torch.ones_like(fit.problems.units))
+def _pattern(fit: Fit, inliers: Tensor) -> Tensor:
+    """By how much a residual that is not white may raise an error, (n, 1). At the worst, all of
+    such noise lies along the entries in use."""
+    white = unshrunk(fit.residual * fit.root, fit.leverage) * inliers
+    power = squares(torch.fft.fft(white))
+    peaked = (power.square().mean(-1, True) / power.mean(-1, True).square() / 2).nan_to_num(1)
+    return peaked.minimum(inliers.sum(-1, True) / fit.support.sum(-1, True)).clamp(min=1).sqrt()
 
 
-def _hidden(fit: Fit) -> Tensor:
-    """A column that only masked rows touch is beyond anyone's reach, and its entry is at rest."""
-    counted = (fit.problems.counted | fit.problems.clipped).to(fit.root.dtype)
-    return (
-        HIDDEN
-        * fit.standard_errors
-        * (~fit.support & (fit.problems.energies(counted, counted) > 0))
-    )
+def _with_wider_priors(fit: Fit) -> tuple[Problems, Tensor]:
+    """As wide as y asks, and the chance that it would ask for so much if they were right.
 
-
-def _error(fit: Fit, hidden: Tensor, units: Tensor) -> Tensor:
-    """From the covariance, and one missed entry in each signal.
-
-    Its square is about `|dh|^2 / |h|^2 + |dm|^2 / |m|^2 + 2 Re (h.dh / |h|^2)* (m.dm / |m|^2)`.
+    A prior expects each entry to cost the share of its variance that y has taken away.
     """
-    problems, parts = fit.problems, fit.problems.split(fit.z * units)
-    sizes = torch.cat([v.norm(dim=-1, keepdim=True).expand_as(v) for v in parts], -1)
-    relative = units / sizes
-    variance = (squares(fit.standard_errors * relative) * fit.support).sum(-1)
+    problems, chance = fit.problems, torch.ones_like(fit.root[:, 0])
+    parts = (problems.split(v) for v in (fit.z, fit.variances))
+    for name, belief, z, variance in zip(("of_h", "of_m"), problems.beliefs, *parts, strict=True):
+        if belief.holds:
+            along = belief.precision * squares(z)  # the pair's scale is not y's doing
+            taken = (1 - belief.precision * variance - along / along.sum(-1, True)).clamp(min=1e-6)
+            excess = (belief.precision * squares(belief.away(z))).sum(-1) / taken.sum(-1)
+            share = taken.square().sum(-1) / taken.sum(-1)
+            half = taken.sum(-1) / share / (1 if z.is_complex() else 2)  # of chi-square's freedom
+            chance = chance.minimum(torch.special.gammaincc(half, half * excess))
+            wider = torch.where(chance < SUSPECT, 1 + (excess - 1).relu() / share, 1)
+            belief = belief._replace(precision=belief.precision / wider[:, None])
+            problems = problems._replace(**{name: belief})
+    return problems, chance
+
+
+def _variance(fit: Fit, relative: Tensor) -> Tensor:
+    """About `|dh|^2 / |h|^2 + |dm|^2 / |m|^2 + 2 Re (h.dh / |h|^2)* (m.dm / |m|^2)`."""
+    variance = (fit.variances * relative.square()).sum(-1)
     of_h, of_m = (v[..., None] for v in fit.picked(fit.z * relative.square()))
-    along_h, along_m = fit.spread_h @ of_h, (fit.through_h @ of_m).sum(1, keepdim=True)
-    variance = variance + 2 * (along_h.conj() * along_m).real.sum((1, 2, 3))
-    h, m = problems.split(hidden * relative)
-    return (variance.clamp(min=0) + h.amax(-1).square() + m.amax(-1).square()).sqrt()
+    along_h, along_m = fit.factor_h @ of_h, (fit.through_h @ of_m).sum(1, keepdim=True)
+    return (variance + 2 * (along_h.conj() * along_m).real.sum((1, 2, 3))).clamp(min=0)

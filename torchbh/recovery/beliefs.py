@@ -17,10 +17,8 @@ class Belief(NamedTuple):
 
     dense: bool
     centre: Tensor | None = None
-    stiffness: Tensor | None = None  # `1 / spread^2`
-    relative: bool = (
-        False  # nothing fixes the pair's scale, so only ratios of spreads mean anything
-    )
+    precision: Tensor | None = None  # `1 / spread^2`
+    relative: bool = False  # nothing fixes the pair's scale, so only ratios of spreads count
     free: Tensor | None = None  # entries of a sparse vector that are always in use
     favour: Tensor | None = None  # for the starts: by how much each column is preferred
 
@@ -47,12 +45,17 @@ class Belief(NamedTuple):
             return belief._replace(free=weight == 0) if (weight == 0).any() else belief
         if prior.spread is None or not (varies or scale_fixed):
             return belief
-        return belief._replace(stiffness=weight * real.square(), relative=not scale_fixed)
+        return belief._replace(precision=weight * real.square(), relative=not scale_fixed)
 
     @property
     def unmeasured(self) -> bool:
         """Whether its spread about a centre is still to be estimated."""
-        return self.dense and self.centre is not None and self.stiffness is None
+        return self.dense and self.centre is not None and self.precision is None
+
+    @property
+    def holds(self) -> bool:
+        """Whether it has a spread that is more than a ratio."""
+        return self.precision is not None and not self.relative
 
     def select(self, rows: Tensor) -> "Belief":
         return Belief._make(v[rows] if isinstance(v, Tensor) else v for v in self)
@@ -60,8 +63,8 @@ class Belief(NamedTuple):
     def away(self, z: Tensor) -> Tensor:
         return z if self.centre is None else z - self.centre
 
-    def precision(self, z: Tensor) -> Tensor | None:
+    def curvature(self, z: Tensor) -> Tensor | None:
         """The prior's curvature at z."""
-        if self.stiffness is None or not self.relative:
-            return self.stiffness
-        return self.stiffness / (self.stiffness * squares(z)).mean(-1, True).clamp(min=1e-300)
+        if self.precision is None or not self.relative:
+            return self.precision
+        return self.precision / (self.precision * squares(z)).mean(-1, True).clamp(min=1e-300)

@@ -47,15 +47,19 @@ def _best(problems: Problems, t: Tensor, so_far: Tensor) -> Tensor:
     """The attempt whose few largest entries explain y best; NaN if it is not worth refining."""
     passes = PASSES if problems.of_h.dense and problems.of_m.dense else 1
     z = through_layers(problems, t * problems.counted[:, None], None, known=False, passes=passes)
-    size = z.abs() * ~problems.always[:, None]
-    kept = min(z.shape[-1], max(2, round(SPARSEST * t.shape[-1])))
-    w, x = problems.signals(
-        z * ((size >= size.topk(kept).values[..., -1:]) | problems.always[:, None])
-    )
-    misfit = ((problems.y[:, None] - w * x).abs() * problems.counted[:, None]).sum(-1)
-    least, best = (misfit / problems.y.abs().sum(-1, True)).nan_to_num(torch.inf).min(1, True)
+    least, best = unexplained(problems, z).min(1, True)
     worth = (least < PROMISING) | (so_far == problems.rest).all(-1, True)
     return torch.where(worth, z.take_along_dim(best[..., None], 1)[:, 0], torch.nan)
+
+
+def unexplained(problems: Problems, z: Tensor) -> Tensor:
+    """The share of y that the few largest entries of each attempt leave, (n, attempts)."""
+    size = z.abs() * ~problems.always[:, None]
+    kept = min(z.shape[-1], max(2, round(SPARSEST * problems.y.shape[-1])))
+    largest = size >= size.topk(kept).values[..., -1:]
+    w, x = problems.signals(z * (largest | problems.always[:, None]))
+    misfit = ((problems.y[:, None] - w * x).abs() * problems.counted[:, None]).sum(-1)
+    return (misfit / problems.y.abs().sum(-1, True)).nan_to_num(torch.inf)
 
 
 def _evened(problems: Problems) -> tuple[Problems, Tensor | float]:

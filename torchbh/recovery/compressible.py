@@ -16,11 +16,11 @@ from torch import Tensor
 
 from torchbh.algebra.systems import conjugate_gradients
 from torchbh.algebra.vectors import squares
-from torchbh.recovery.ambiguity import likeness
-from torchbh.recovery.doubts import Doubt
+from torchbh.recovery.accuracy import MOST_ERROR
+from torchbh.recovery.explanation import Explanation
 from torchbh.recovery.problem import Problems
 from torchbh.recovery.scaling import to_centre
-from torchbh.recovery.verdict import MOST_ERROR, Verdict
+from torchbh.recovery.verdict import Doubt, Verdict
 
 STEPS = 24
 REESTIMATED_AT = (7, 12, 17)  # steps; any sooner, a gain still on its way would shrink the spread
@@ -50,7 +50,7 @@ def applies(problems: Problems) -> bool:
 
 class Estimate(NamedTuple):
     z: Tensor
-    stiffness: Tensor  # of h's prior, as it was stated or estimated
+    precision: Tensor  # of h's prior, as it was stated or estimated
     variances: Tensor  # of h
     noise: Tensor
 
@@ -59,13 +59,13 @@ def estimate(problems: Problems) -> Estimate:
     """Autograd can follow it."""
     B, A = problems.B.matrices[:, 0], torch.linalg.inv(problems.C.matrices[0, 0])
     Y, weights = problems.by_snapshot(problems.y), problems.by_snapshot(problems.weights)
-    centre, stiffness = _prior(problems)
+    centre, precision = _prior(problems)
     rest = problems.by_snapshot(problems.split(problems.rest)[1])
     counted, h = weights > 0, centre
     # Snapshots that look alike, as neighbouring angles do, repeat one another's faults. At the
     # least they count as the root of their number.
     count = problems.snapshots
-    worth = 1 / (1 + (count - 1) * likeness(problems)).clamp(1, count**0.5)[:, None]
+    worth = 1 / (1 + (count - 1) * problems.likeness).clamp(1, count**0.5)[:, None]
     shape = (1 / torch.where(counted, weights, 1)) @ squares(A).T / squares(A).sum(-1)
     missing, x = not counted.all(), _filled_roughly(Y / _gain(B, h), counted)
     for number in range(STEPS):
@@ -83,47 +83,46 @@ def estimate(problems: Problems) -> Estimate:
         seen = x * counted
         curvature = ((A.mH * reweighted.mean(1, keepdim=True)) @ A) * (seen.mH @ seen)
         J = B / w.mT  # from h to log w
-        H = worth[..., None] * (J.mH @ curvature @ J) + stiffness.diag_embed()
-        force = worth * (pull.sum(1, keepdim=True) @ J.conj())[:, 0] - stiffness * (h - centre)
+        H = worth[..., None] * (J.mH @ curvature @ J) + precision.diag_embed()
+        descent = worth * (pull.sum(1, keepdim=True) @ J.conj())[:, 0] - precision * (h - centre)
         lower = torch.linalg.cholesky_ex(H)[0]
-        move = torch.cholesky_solve(force[..., None], lower)
+        move = torch.cholesky_solve(descent[..., None], lower)
         h = h + move[..., 0] * (LONGEST_STEP / (J @ move).abs().amax(1).clamp(min=LONGEST_STEP))
         h = (
             h
-            * (stiffness * squares(centre)).sum(-1, True)
-            / (stiffness * centre.conj() * h).sum(-1, True)
+            * (precision * squares(centre)).sum(-1, True)
+            / (precision * centre.conj() * h).sum(-1, True)
         )
-        if problems.of_h.stiffness is None and number in REESTIMATED_AT:
-            stiffness = _reestimated(stiffness, h - centre, _variances(lower))
+        if problems.of_h.precision is None and number in REESTIMATED_AT:
+            precision = _reestimated(precision, h - centre, _variances(lower))
 
     m = torch.where(counted, Y / _gain(B, h), x) @ A.T
     z = to_centre(problems, torch.cat([h, m.flatten(1)], -1))
     noise = floor / FLOOR / squares(m).mean((1, 2), True).sqrt()
-    return Estimate(z, stiffness, _variances(lower), noise.flatten())
+    return Estimate(z, precision, _variances(lower), noise.flatten())
 
 
 def judged(problems: Problems) -> Verdict:
     """The slow part of the gain is only another signal, and the prior alone bounds it. So only a
     spread that the caller has stated can be trusted, and only if y does not ask for a wider one."""
-    z, stiffness, variances, noise = estimate(problems)
+    z, precision, variances, noise = estimate(problems)
     h, units = problems.split(z)[0], problems.split(problems.units)[0]
-    left = torch.maximum(variances, KEPT_SPREAD**2 / stiffness)
+    left = torch.maximum(variances, KEPT_SPREAD**2 / precision)
     error = (2 * (left * units.square()).sum(-1) / squares(h * units).sum(-1)).sqrt()
     finite, of_h = z.isfinite().all(-1), problems.of_h
-    doubt = torch.full_like(finite, Doubt.IMITATED.value, dtype=torch.long)
-    if of_h.stiffness is not None and not of_h.relative:
-        asked = estimate(problems._replace(of_h=of_h._replace(stiffness=None))).stiffness
-        against = (stiffness / asked).log().mean(-1).exp() > TOO_NARROW**2
+    doubt = torch.full_like(finite, Doubt.UNDETERMINED.value, dtype=torch.long)
+    if of_h.precision is not None and not of_h.relative:
+        asked = estimate(problems._replace(of_h=of_h._replace(precision=None))).precision
+        against = (precision / asked).log().mean(-1).exp() > TOO_NARROW**2
         doubt = doubt.masked_fill((error <= MOST_ERROR) & finite, Doubt.NONE.value)
         doubt = doubt.masked_fill(against, Doubt.AGAINST_PRIOR.value)
     cost = torch.full_like(error, UNRANKED).masked_fill(~finite, torch.inf)
-    return Verdict.none(problems, finite)._replace(
-        z=z, cost=cost, error=error, noise=noise, doubt=doubt
-    )
+    best = Explanation.none(problems)._replace(z=z, length=cost, error=error, noise=noise)
+    return Verdict(best, z + torch.nan, doubt)
 
 
 def _prior(problems: Problems) -> tuple[Tensor, Tensor]:
-    """h's centre and stiffness. Without a centre, the sensors are taken to be about alike."""
+    """h's centre and precision. Without a centre, the sensors are taken to be about alike."""
     belief, units = problems.of_h, problems.split(problems.units)[0]
     if (centre := belief.centre) is None:
         assert problems.t is not None
@@ -132,8 +131,8 @@ def _prior(problems: Problems) -> tuple[Tensor, Tensor]:
         centre = (
             centre * problems.B.matrices[:, 0].diagonal(dim1=-2, dim2=-1).sign().add(0.5).sign()
         )
-    if belief.stiffness is not None and not belief.relative:
-        return centre, belief.stiffness
+    if belief.precision is not None and not belief.relative:
+        return centre, belief.precision
     return centre, units.square() / (FIRST_SPREAD**2 * squares(centre * units).mean(-1, True))
 
 
@@ -154,11 +153,11 @@ def _variances(lower: Tensor) -> Tensor:
     return squares(torch.linalg.solve_triangular(lower, identity, upper=False)).sum(-2)
 
 
-def _reestimated(stiffness: Tensor, away: Tensor, variances: Tensor) -> Tensor:
+def _reestimated(precision: Tensor, away: Tensor, variances: Tensor) -> Tensor:
     """MacKay's rule: the cost should equal the number of directions that y determines."""
-    determined = (1 - stiffness * variances).sum(-1, keepdim=True).clamp(min=1)
-    return stiffness * (
-        determined / (stiffness * squares(away)).sum(-1, True).clamp(min=1e-9)
+    determined = (1 - precision * variances).sum(-1, keepdim=True).clamp(min=1)
+    return precision * (
+        determined / (precision * squares(away)).sum(-1, True).clamp(min=1e-9)
     ).clamp(0.25, 4)
 
 

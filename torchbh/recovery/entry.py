@@ -12,11 +12,10 @@ from torchbh.plumbing.devices import no_autocast, real_dtype
 from torchbh.plumbing.progress import progress_bar
 from torchbh.problem.terms import Priors
 from torchbh.recovery import arguments, finish
-from torchbh.recovery.doubts import CAUSES, Doubt
 from torchbh.recovery.noise import OUTLYING
 from torchbh.recovery.scaling import normalised
 from torchbh.recovery.search import search
-from torchbh.recovery.verdict import Verdict
+from torchbh.recovery.verdict import CAUSES, Doubt, Verdict
 from torchbh.solution import Recovery, warn_of
 
 
@@ -64,22 +63,18 @@ def recover(
         with no_autocast(given.y):
             with torch.no_grad(), progress_bar(len(given.finite) * progress) as bar:
                 problems = given.problems.detached()
-                best = finish.finished(problems, search(problems, given.finite, bar))
+                verdict = search(problems, given.finite, bar)
+                z = finish.finished(problems, verdict.best)
             if differentiable:
-                best, problems = (
-                    best._replace(z=finish.followed(given.problems, best)),
-                    given.problems,
-                )
-            result = _report(given._replace(problems=problems), best)
-    warn_of(best.doubt, CAUSES, " are not trusted", stacklevel=2)
+                problems, z = given.problems, finish.followed(given.problems, verdict.best)
+            result = _report(given._replace(problems=problems), z, verdict)
+    warn_of(verdict.doubt, CAUSES, " are not trusted", stacklevel=2)
     return result if given.y.device == given.home else host.returned(result, given.home)
 
 
-def _report(given: arguments.Given, best: Verdict) -> Recovery:
-    problems, layout, y = given.problems, given.layout, given.y
-    z = normalised(problems, best.z)
-    z = z.masked_fill(best.doubt[:, None] == Doubt.NOT_FINITE.value, torch.nan)
-    h, m = problems.split(z * problems.units)
+def _report(given: arguments.Given, z: Tensor, verdict: Verdict) -> Recovery:
+    problems, layout, y, best = given.problems, given.layout, given.y, verdict.best
+    z = normalised(problems, z).masked_fill(~given.finite[:, None], torch.nan)
     w, x = (layout.restored(v, 0) * problems.size.sqrt() for v in problems.signals(z))
     misfit = (w * x - y.reshape(w.shape)).abs().detach() / problems.size.detach()
     far = misfit > OUTLYING * best.noise[:, None] + problems.grain**0.5
@@ -91,12 +86,17 @@ def _report(given: arguments.Given, best: Verdict) -> Recovery:
             return value.to(y.dtype)
         return value.to(real_dtype(y.dtype)) if value.is_floating_point() else value
 
+    def pair(name: str, values: Tensor) -> dict[str, Tensor]:
+        h, m = problems.split(values)
+        return {f"{name}h": shaped(h), f"{name}m": shaped(layout.restored(m, 1))}
+
     return Recovery(
-        h=shaped(h),
-        m=shaped(layout.restored(m, 1)),
+        **pair("", z * problems.units),
+        **pair("rival_", verdict.rival * problems.units.detach()),
+        **pair("undetermined_", best.undetermined),
         w=shaped(w),
         x=shaped(x),
-        trusted=shaped(best.doubt == Doubt.NONE.value),
+        trusted=shaped(verdict.doubt == Doubt.NONE.value),
         error=shaped(best.error),
         noise=shaped(best.noise),
         outliers=shaped(outliers),

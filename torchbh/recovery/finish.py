@@ -3,7 +3,7 @@
 The search has made its choices: the support, the outliers, the noise's shape and any spread. They
 stay as they are under a small change of the data. What is left is a fixed point,
 
-    z = z + solve(force(z, data))
+    z = z + solve(descent(z, data))
 
 where `solve` may be any fair approximation. Taking that step again under autograd, until it has
 converged, gives the fixed point's derivative: with the residual's curvature, and with the
@@ -18,12 +18,12 @@ from torch import Tensor
 from torchbh.algebra.rows import put, take
 from torchbh.algebra.vectors import probe
 from torchbh.recovery import compressible, noise
-from torchbh.recovery.fit import Fit, force
+from torchbh.recovery.explanation import Explanation
+from torchbh.recovery.fit import Fit, descent
 from torchbh.recovery.noise import EXACT
 from torchbh.recovery.problem import Problems
 from torchbh.recovery.scaling import to_centre
 from torchbh.recovery.support import on_grid, with_spreads
-from torchbh.recovery.verdict import Verdict
 
 FACTORS, STEPS_FOR_EACH = 10, 5
 CHOICES = 3  # of the noise's shape, each after steps under the last
@@ -32,16 +32,16 @@ NUDGE, DIED_AWAY = 1e-5, 1e-7  # a change of y, and the share of its effect that
 MOST_STEPS = 300
 
 
-def finished(problems: Problems, best: Verdict) -> Verdict:
-    """With z at the fixed point, or as it was if the steps do not arrive."""
+def finished(problems: Problems, best: Explanation) -> Tensor:
+    """z at the fixed point, or as it was if the steps do not arrive. `best` is brought there."""
     noisy = best.searched & (best.noise > EXACT * problems.eps) & best.noise.isfinite()
     if len(rows := noisy.nonzero()[:, 0]):
         these = with_spreads(problems, best.spreads).select(rows)
         put(best, rows, _at_fixed_point(these, take(best, rows)))
-    return best
+    return best.z
 
 
-def _at_fixed_point(problems: Problems, best: Verdict) -> Verdict:
+def _at_fixed_point(problems: Problems, best: Explanation) -> Explanation:
     """Two shapes of the noise may be about as likely. The choice is made afresh, from added
     noise, so that it does not hang on the path that the search took."""
     z, now = best.z, best._replace(floor=noise.added(problems))
@@ -58,7 +58,7 @@ def _at_fixed_point(problems: Problems, best: Verdict) -> Verdict:
     return now._replace(z=torch.where((near & (moving <= STILL))[:, None], z, best.z))
 
 
-def _steps(problems: Problems, z: Tensor, best: Verdict) -> tuple[Tensor, Fit, Tensor]:
+def _steps(problems: Problems, z: Tensor, best: Explanation) -> tuple[Tensor, Fit, Tensor]:
     """Several on one factor, and the size of the last."""
     W = _weights(problems, best)
     fit = Fit(problems, z, best.support, W.sqrt())
@@ -67,10 +67,10 @@ def _steps(problems: Problems, z: Tensor, best: Verdict) -> tuple[Tensor, Fit, T
     return z, fit, _moved(problems, z, before)
 
 
-def followed(problems: Problems, best: Verdict) -> Tensor:
+def followed(problems: Problems, best: Explanation) -> Tensor:
     """`best.z`, joined to the autograd graph of `problems`."""
     z = best.z
-    if len(rows := (~best.searched & best.cost.isfinite()).nonzero()[:, 0]):
+    if len(rows := (~best.searched & best.length.isfinite()).nonzero()[:, 0]):
         again = compressible.estimate(problems.select(rows)).z
         z = z.index_add(0, rows, again - again.detach())
     if not best.searched.any():
@@ -96,7 +96,7 @@ def followed(problems: Problems, best: Verdict) -> Tensor:
     return z.index_add(0, rows, now - now.detach())
 
 
-def _converging(problems: Problems, best: Verdict, W: Tensor) -> tuple[Tensor, int]:
+def _converging(problems: Problems, best: Explanation, W: Tensor) -> tuple[Tensor, int]:
     """The problems in which a nudge of y dies away, and the steps that this takes."""
     fit, z = Fit(problems, best.z, best.support, W.sqrt()), best.z
     at_rest = best.searched & ~fit.singular
@@ -115,7 +115,7 @@ def _converging(problems: Problems, best: Verdict, W: Tensor) -> tuple[Tensor, i
     return steps.nonzero()[:, 0], int(steps.max()) + 1
 
 
-def _weights(problems: Problems, best: Verdict) -> Tensor:
+def _weights(problems: Problems, best: Explanation) -> Tensor:
     """An exact fit has no noise to follow, and weighs its rows alike."""
     exact = (best.noise <= EXACT * problems.eps)[:, None]
     floor = torch.where(exact, noise.FLOORS[0], best.floor)
@@ -124,7 +124,7 @@ def _weights(problems: Problems, best: Verdict) -> Tensor:
 
 
 def _advanced(fit: Fit, problems: Problems, z: Tensor, W: Tensor) -> Tensor:
-    return to_centre(problems, z + fit.solve(force(problems, z, W)))
+    return to_centre(problems, z + fit.solve(descent(problems, z, W)))
 
 
 def _moved(problems: Problems, z: Tensor, before: Tensor) -> Tensor:

@@ -24,8 +24,8 @@ HELD = 0.01  # a direction with more than this share of the ridge's variance res
 class Fit:
     """The least squares at z, on the entries of `support`, with `W = root^2`.
 
-    Rows of the adjoint `J^H` are (n, S, k, l). A factor's `spread` has the covariance
-    `spread^H spread`: that of h, and that of each snapshot's m if h were known.
+    Rows of the adjoint `J^H` are (n, S, k, l). Each `factor` gives a covariance,
+    `factor^H factor`: that of h, and that of each snapshot's m if h were known.
     """
 
     def __init__(self, problems: Problems, z: Tensor, support: Tensor, root: Tensor) -> None:
@@ -42,16 +42,16 @@ class Fit:
         self._slopes = [problems.by_snapshot(root * v)[:, :, None] for v in (self.x, self.w)]
         rows_h = (problems.B.columns(self.index_h) * self._slopes[0]).conj()
         rows_m = (problems.C.columns(self.index_m) * self._slopes[1]).conj()
-        precisions = [v.precision(part) for v, part in zip(problems.beliefs, (h, m), strict=True)]
+        precisions = [v.curvature(part) for v, part in zip(problems.beliefs, (h, m), strict=True)]
         held_h, held_m = (
             None if v is None else self._picked(v, side) for side, v in enumerate(precisions)
         )
 
         gram = rows_m @ rows_m.mH
-        self.spread_m, loose_m = _spread(gram, _diagonal(gram), held_m, used_m, None)
-        self.basis_m = self.spread_m @ rows_m  # orthonormal rows that span those of `rows_m`
+        self.factor_m, loose_m = _covariance_factor(gram, _diagonal(gram), held_m, used_m, None)
+        self.basis_m = self.factor_m @ rows_m  # orthonormal rows that span those of `rows_m`
         overlap = self.basis_m @ rows_h.mH
-        self.response = self.spread_m.mH @ overlap  # m moves by minus this times h's move
+        self.response = self.factor_m.mH @ overlap  # m moves by minus this times h's move
         self.reduced = rows_h - overlap.mH @ self.basis_m  # what of h's rows m cannot imitate
         gram = self.reduced @ self.reduced.mH
         sizes = (_diagonal(gram) + squares(overlap).sum(-2)).sum(1, keepdim=True)
@@ -60,13 +60,13 @@ class Fit:
         # y is the same along (h, -m), so h keeps its length, unless entries at a centre fix it.
         pinned = any(v.centre is not None and not v.dense for v in problems.beliefs)
         along = None if pinned else self._picked(h, 0)
-        self.spread_h, loose_h = _spread(gram.sum(1, keepdim=True), sizes, held_h, used_h, along)
+        self.factor_h, loose_h = _covariance_factor(gram.sum(1, keepdim=True), sizes, held_h, used_h, along)
         self.singular = loose_h[:, 0] | loose_m.any(-1)
 
     @functools.cached_property
     def basis_h(self) -> Tensor:
         """With those of m, orthonormal rows that span J's, (n, S, k, l)."""
-        return self.spread_h @ self.reduced
+        return self.factor_h @ self.reduced
 
     @functools.cached_property
     def leverage(self) -> Tensor:
@@ -75,30 +75,32 @@ class Fit:
 
     @functools.cached_property
     def through_h(self) -> Tensor:
-        """The spread of m that h's causes, (n, S, h's entries, m's)."""
-        return -self.spread_h @ self.response.mH
+        """The factor of the covariance that h gives m, (n, S, h's entries, m's)."""
+        return -self.factor_h @ self.response.mH
 
-    def solve(self, force: Tensor) -> Tensor:
-        """The move of z that a force on it gives."""
+    def solve(self, descent: Tensor) -> Tensor:
+        """The step for this right side."""
         on_h, on_m = (
-            self._picked(v, side)[..., None] for side, v in enumerate(self.problems.split(force))
+            self._picked(v, side)[..., None] for side, v in enumerate(self.problems.split(descent))
         )
         on_h = on_h - (self.response.mH @ on_m).sum(1, keepdim=True)
-        dh = self.spread_h.mH @ (self.spread_h @ on_h)
-        dm = self.spread_m.mH @ (self.spread_m @ on_m) - self.response @ dh
+        dh = self.factor_h.mH @ (self.factor_h @ on_h)
+        dm = self.factor_m.mH @ (self.factor_m @ on_m) - self.response @ dh
         return self._placed(dh[..., 0], dm[..., 0])
 
     @functools.cached_property
-    def force(self) -> Tensor:
-        return force(self.problems, self.z, self.root.square(), (self.w, self.x))
+    def descent(self) -> Tensor:
+        return descent(self.problems, self.z, self.root.square(), (self.w, self.x))
+
+    @functools.cached_property
+    def variances(self) -> Tensor:
+        """Of the entries in use."""
+        return self._placed(_energy(self.factor_h), _energy(self.factor_m) + _energy(self.through_h))
 
     @functools.cached_property
     def standard_errors(self) -> Tensor:
         """Of every entry: on the support, and elsewhere if that one entry were to join it."""
-        problems, of_m = self.problems, squares(self.spread_m).sum(-2)
-        inside = self._placed(
-            squares(self.spread_h).sum(-2), of_m + squares(self.through_h).sum(-2)
-        )
+        problems = self.problems
         whole = problems.energies(squares(self.root * self.x), squares(self.root * self.w))
         shared = [torch.zeros_like(v) for v in problems.split(whole)]
         bases = torch.cat([self.basis_h, self.basis_m], -2)
@@ -109,13 +111,13 @@ class Fit:
         if not problems.of_m.dense:
             shared[1] = _energy(problems.C.products(bases * self._slopes[1])).flatten(1)
         own = (whole - torch.cat(shared, -1)).maximum(1e-15 * whole).clamp(min=1e-200)
-        return torch.where(self.support, inside.sqrt(), own.rsqrt())
+        return torch.where(self.support, self.variances.sqrt(), own.rsqrt())
 
-    @property
+    @functools.cached_property
     def significance(self) -> Tensor:
         """Each entry, or what it would be, over its standard error."""
         errors, size = self.standard_errors, (self.z - self.problems.rest).abs()
-        return torch.where(self.support, size / errors, self.force.abs() * errors).nan_to_num()
+        return torch.where(self.support, size / errors, self.descent.abs() * errors).nan_to_num()
 
     def picked(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Those of z's entries that are in use, (n, 1, k) and (n, S, k), padded with zeros."""
@@ -133,15 +135,15 @@ class Fit:
         return torch.cat([v.flatten(1) for v in parts], -1)
 
 
-def force(
+def descent(
     problems: Problems, z: Tensor, W: Tensor, signals: tuple[Tensor, Tensor] | None = None
 ) -> Tensor:
-    """The right side of a step, for every entry."""
+    """Minus the gradient, which is the right side of a step."""
     w, x = problems.signals(z) if signals is None else signals
     pull = W * (problems.y - w * x)
     parts = list(problems.split(problems.adjoint(pull * x.conj(), pull * w.conj())))
     for side, (belief, part) in enumerate(zip(problems.beliefs, problems.split(z), strict=True)):
-        if (precision := belief.precision(part)) is not None:
+        if (precision := belief.curvature(part)) is not None:
             parts[side] = parts[side] - precision * belief.away(part)
     return torch.cat(parts, -1)
 
@@ -155,7 +157,7 @@ def _diagonal(gram: Tensor) -> Tensor:
     return gram.diagonal(dim1=-2, dim2=-1).real
 
 
-def _spread(
+def _covariance_factor(
     gram: Tensor, sizes: Tensor, held: Tensor | None, used: Tensor, along: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """The inverse Cholesky factor of `gram + diag(held)`, across the direction `along`; and

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchbh.algebra.vectors import product_error, squares
 from torchbh.priors import Separable
 from torchbh.problem.inputs import magnitude
 from torchbh.recovery.beliefs import Belief
@@ -112,6 +113,24 @@ class Problems(NamedTuple):
         none = self.split(torch.zeros_like(self.units, dtype=torch.bool))
         pairs = zip(self.beliefs, none, strict=True)
         return torch.cat([no | v.dense if v.free is None else v.free for v, no in pairs], -1)
+
+    @property
+    def precision(self) -> Tensor:
+        """That of each entry that a prior holds near its centre, and 0 for the others."""
+        pairs = zip(self.beliefs, self.split(torch.zeros_like(self.units)), strict=True)
+        return torch.cat([v.precision if v.holds else zero for v, zero in pairs], -1)
+
+    @property
+    def likeness(self) -> Tensor:
+        """The mean squared correlation between two snapshots."""
+        Y = self.by_snapshot(self.y)
+        unit = Y / (squares(Y).sum(-1, keepdim=True) + 1e-300).sqrt()
+        gram = unit.mH @ unit if Y.shape[1] > Y.shape[2] else unit @ unit.mH
+        return (squares(gram).sum((1, 2)) / Y.shape[1] - 1) / (Y.shape[1] - 1)
+
+    def distance(self, z: Tensor, other: Tensor) -> Tensor:
+        """The error of z's `h m^T` in the caller's units, if the other pair is the true one."""
+        return product_error(*self.split(z * self.units), *self.split(other * self.units))
 
     def select(self, rows: Tensor) -> "Problems":
         parts = (v[rows] if isinstance(v, Tensor) else v for v in self[4:])

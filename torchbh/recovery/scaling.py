@@ -29,7 +29,7 @@ def to_centre(problems: Problems, z: Tensor, *, rough: bool = False) -> Tensor:
     part, centre = problems.split(z)[side], belief.centre
     assert centre is not None
     if belief.dense:
-        held = belief.stiffness
+        held = belief.precision
         held = problems.split(problems.units)[side].square() if held is None else held
         c = (held * centre.conj() * centre).sum(-1, True) / (held * centre.conj() * part).sum(
             -1, True

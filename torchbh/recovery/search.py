@@ -1,4 +1,5 @@
-"""Try each start on the problems that are left, and keep the best fit of each."""
+"""Try each start on the problems that are left, keep the shortest description, and look for a
+rival to it."""
 
 import torch
 from torch import Tensor
@@ -6,90 +7,116 @@ from torch import Tensor
 from torchbh.algebra.rows import put, take
 from torchbh.plumbing.devices import chunk_bytes, require_memory
 from torchbh.plumbing.progress import Progress
-from torchbh.recovery import compressible, starts
-from torchbh.recovery.ambiguity import likeness
-from torchbh.recovery.doubts import Doubt
+from torchbh.recovery import blind, compressible, rivals, starts
+from torchbh.recovery.explanation import Explanation, explained
 from torchbh.recovery.noise import EXACT
 from torchbh.recovery.problem import Problems
-from torchbh.recovery.support import FULLEST, refined
-from torchbh.recovery.verdict import ALIKE, Verdict, judge
+from torchbh.recovery.support import FULLEST, THOROUGH, Plan, refined
+from torchbh.recovery.verdict import Doubt, Verdict, explains, judged
 
 FAINT = 3e-4  # noise this faint may be an exact fit that was not reached, so the search goes on
 REPEATS, SOUND = 2, 0.1  # so many more starts that end in one fit, with less noise, end the search
-TRUST_IS_WORTH = 5.0  # nats: of two fits that describe y about as briefly, the trusted one is taken
+ROUNDS = 4  # of the search for a rival, each from a better fit that the last one found
+ALIKE = 0.5  # the likeness of snapshots that are not worth a long search for a support
 ARRAYS = 4  # of the size of a Jacobian, that a fit holds at once
-# Multiplications in one step of a fit, up to which every start is tried, and any.
-QUICK_FIT, SLOWEST_FIT = 3e7, 5e9
+# Multiplications in one step of a fit, up to which rivals are sought at random, every start is
+# tried, and any.
+SMALL_FIT, QUICK_FIT, SLOWEST_FIT = 2e6, 3e7, 5e9
 
 
 def search(problems: Problems, finite: Tensor, bar: Progress | None) -> Verdict:
-    """A problem leaves once it is settled. Until then it keeps its shortest description."""
-    best, waiting = Verdict.none(problems, finite), problems.y.any(-1).nonzero()[:, 0]
-    order = starts.in_order(problems)
+    doubt = torch.where(finite, Doubt.FEW.value, Doubt.NOT_FINITE.value)
+    verdict = Verdict(Explanation.none(problems), problems.rest + torch.nan, doubt)
+    waiting, order = problems.y.any(-1).nonzero()[:, 0], starts.in_order(problems)
     if compressible.applies(problems):
         floats = compressible.ARRAYS * (problems.C.width**2 + problems.y.shape[-1])
         for rows in _chunks(problems, waiting, floats):
-            put(best, rows, compressible.judged(problems.select(rows)))
+            put(verdict, rows, compressible.judged(problems.select(rows)))
         # The snapshots may yet be exactly sparse, but to find out takes far longer.
-        rows_each, N = problems.C.matrices.shape[-2:]
-        work = problems.y.shape[-1] * rows_each * (N + problems.K)
-        if work > QUICK_FIT:
-            order, waiting = starts.FEW, waiting[likeness(problems)[waiting] < ALIKE]
-        if work > SLOWEST_FIT or not len(waiting):
-            return best
+        if _work(problems) > QUICK_FIT:
+            order, waiting = starts.FEW, waiting[problems.likeness[waiting] < ALIKE]
+        if _work(problems) > SLOWEST_FIT:
+            return verdict
     for rows in _chunks(problems, waiting, ARRAYS * _floats(problems)):
-        last, repeats = rows[-1:], torch.zeros_like(best.doubt)
-        for start in order:
-            unexplained = ((best.doubt == Doubt.UNEXPLAINED.value) | (best.noise > SOUND))[rows]
-            _attempt(
-                problems, best, rows[unexplained] if start.last_resort else rows, start, repeats
-            )
-            if not len(rows := rows[~_settled(problems, best, repeats)[rows]]):
-                break
+        before = take(verdict, rows)
+        found = Search(problems.select(rows), before.best.z).verdict(order)
+        # A compressible answer gives way only to a trusted fit that is worth more.
+        worth = (found.best.error < before.best.error) | (before.doubt != Doubt.NONE.value)
+        taken = before.best.length.isinf() | ((found.doubt == Doubt.NONE.value) & worth)
+        put(verdict, rows[taken], take(found, taken))
         if bar is not None:
-            bar.finished(int(last) + 1)
-    return best
+            bar.finished(int(rows[-1]) + 1)
+    return verdict
+
+
+class Search:
+    """`repeats` counts how often a start has led back to the best fit's support."""
+
+    def __init__(self, problems: Problems, z: Tensor) -> None:
+        self.problems, self.best = problems, Explanation.none(problems)._replace(z=z.clone())
+        self.repeats = torch.zeros_like(self.best.faint)
+        self.rows = torch.arange(len(z), device=z.device)
+        self.found = [rivals.Candidates(self.rows[:0], z[:0], *[self.best.length[:0]] * 2)]
+
+    def verdict(self, order: list[starts.Start]) -> Verdict:
+        problems, best, rows = self.problems, self.best, self.rows
+        for start in order:
+            unexplained = ~explains(best) | (best.noise > SOUND)
+            if len(these := rows[unexplained[rows]] if start.last_resort else rows):
+                self._refine(these, start.find(problems.select(these), best.z[these]), start.plan)
+            if not len(rows := rows[~self._settled()[rows]]):
+                break
+        rows = self.rows[explains(best) & rivals.are_possible(problems)]
+        for _ in range(ROUNDS):
+            before = best.length.clone()
+            for these in _chunks(problems, rows, ARRAYS * rivals.ATTEMPTS * _floats(problems)):
+                z = rivals.starts(problems.select(these), best.z[these])
+                if _work(problems) > SMALL_FIT:
+                    z[blind.unexplained(problems.select(these), z) > blind.PROMISING] = torch.nan
+                self._refine(these.repeat_interleave(z.shape[1]), z.flatten(0, 1), THOROUGH)
+            rows = self.rows[best.length < before - rivals.MARGIN]
+        found = rivals.Candidates(*map(torch.cat, zip(*self.found, strict=True)))
+        best.vague[rows] = True  # a search that is still gaining has not failed
+        return judged(problems, best, *rivals.farthest(problems, best, found))
+
+    def _refine(self, rows: Tensor, z: Tensor, plan: Plan) -> None:
+        """A problem may come several times."""
+        offered, best = z.isfinite().all(-1), self.best
+        if not len(rows := rows[offered]):
+            return
+        found = explained(*refined(self.problems.select(rows), z[offered], plan))
+        self.found.append(rivals.Candidates(rows, found.z, found.length, found.signs))
+        same = (found.support == best.support[rows]).all(-1)
+        self.repeats.index_add_(0, rows, same.long())
+        # Of two fits that count as equally exact, the closer is taken.
+        score, so_far = (v.length + v.noise.clamp(max=1).log() for v in (found, best))
+        better = rivals.largest(rows, so_far[rows].clamp(max=1e9) - score, len(so_far))
+        better = better[better >= 0]
+        self.repeats[rows[better]] *= same[better]
+        put(best, rows[better], take(found, better))
+
+    def _settled(self) -> Tensor:
+        """Faint entries or outliers may be entries that a longer search finds."""
+        best, sound = self.best, explains(self.best) & (self.best.noise >= FAINT)
+        plain = (best.faint < 2) & ~best.outliers.any(-1)
+        exact = explains(best) & (best.noise <= EXACT * self.problems.eps)
+        confirmed = (self.repeats >= REPEATS) & (best.noise < SOUND)
+        return exact | (sound & (confirmed | (~best.vague & (plain | (self.repeats > 0)))))
 
 
 def _chunks(problems: Problems, rows: Tensor, floats: int) -> list[Tensor]:
     """Groups that fit in memory together, if each problem takes so many values."""
+    if not len(rows):
+        return []
     needed, device = floats * problems.y.itemsize, problems.y.device
     remedy = "use fewer, cut them into snapshots with operators.BlockDiagonal, or use solve"
     require_memory(needed, device, f"recover, on {problems.y.shape[-1]:,} measurements,", remedy)
-    return list(rows.split(max(1, chunk_bytes(device) // needed))) if len(rows) else []
+    return list(rows.split(max(1, chunk_bytes(device) // needed)))
 
 
-def _attempt(
-    problems: Problems, best: Verdict, rows: Tensor, start: starts.Start, repeats: Tensor
-) -> None:
-    """`repeats` counts how often a start has led back to the best fit's support."""
-    if not len(rows):
-        return
-    z = start.find(problems.select(rows), best.z[rows])
-    if not len(offered := z.isfinite().all(-1).nonzero()[:, 0]):
-        return
-    rows = rows[offered]
-    found = judge(*refined(problems.select(rows), z[offered], start.plan))
-    trusted = found.doubt == Doubt.NONE.value
-    cost = torch.where(trusted & (found.noise <= EXACT * problems.eps), -torch.inf, found.cost)
-    cost = cost - TRUST_IS_WORTH * trusted
-    # A compressible answer gives way only to a trusted fit that is worth more.
-    worth = (found.error < best.error[rows]) | (best.doubt[rows] == Doubt.IMITATED.value)
-    allowed = best.searched[rows] | best.cost[rows].isinf() | (trusted & worth)
-    better = ((cost < best.cost[rows]) & allowed).nonzero()[:, 0]
-    same = (found.support == best.support[rows]).all(-1)
-    repeats[rows] += same
-    repeats[rows[better]] *= same[better]
-    put(best, rows[better], take(found, better))
-
-
-def _settled(problems: Problems, best: Verdict, repeats: Tensor) -> Tensor:
-    """Trusted; or fitted exactly by one of several pairs; or found again and again."""
-    exact = best.noise <= EXACT * problems.eps
-    trusted = (best.doubt == Doubt.NONE.value) & best.searched & (exact | (best.noise >= FAINT))
-    trusted &= ~best.provisional | (repeats > 0)
-    confirmed = (repeats >= REPEATS) & (best.noise < SOUND) & (best.noise >= FAINT)
-    return trusted | confirmed | (exact & (best.doubt == Doubt.FACTORISATIONS.value))
+def _work(problems: Problems) -> int:
+    rows, N = problems.C.matrices.shape[-2:]
+    return problems.y.shape[-1] * rows * (N + problems.K)
 
 
 def _floats(problems: Problems) -> int:

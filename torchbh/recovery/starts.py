@@ -119,7 +119,7 @@ def at_centre(problems: Problems, _: Tensor) -> Tensor:
     length = torch.linalg.vector_norm(w, dim=(1, 2), keepdim=True).clamp(min=1e-300)
     column = problems.B.holding((w / length)[..., None])
     belief = problems.of_h._replace(
-        dense=False, centre=None, stiffness=None, free=None, favour=None
+        dense=False, centre=None, precision=None, free=None, favour=None
     )
     known = problems._replace(B=column, of_h=belief, units=problems.units[:, problems.K - 1 :])
     gain, m = known.split(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbh.algebra.vectors import squares
+from torchbh.algebra.vectors import ranks, squares
 from torchbh.recovery import noise as noises
 from torchbh.recovery.fit import Fit
 from torchbh.recovery.noise import EXACT, Noise
@@ -86,7 +86,7 @@ def spreads_of(problems: Problems, z: Tensor) -> Tensor:
 def with_spreads(problems: Problems, spreads: Tensor) -> Problems:
     """For the priors that left theirs open."""
     of_h, of_m = (
-        belief._replace(stiffness=(units / spread).square()) if belief.unmeasured else belief
+        belief._replace(precision=(units / spread).square()) if belief.unmeasured else belief
         for belief, units, spread in zip(
             problems.beliefs, problems.split(problems.units), spreads.split(1, -1), strict=True
         )
@@ -109,7 +109,7 @@ def _steps(
     """If `shaped`, the last step chooses the noise's shape anew."""
     for left in reversed(range(count)):
         fit = Fit(problems, z, support, noise.root)
-        z = to_centre(problems, z + fit.solve(fit.force))
+        z = to_centre(problems, z + fit.solve(fit.descent))
         z = torch.where(z.isfinite().all(-1, True), z, fit.z)
         w, x = problems.signals(z)
         floor = None if shaped and left == min(1, count - 1) else noise.floor
@@ -128,19 +128,19 @@ def _first_support(problems: Problems, z: Tensor, *, exact: bool) -> Tensor:
 
 def _among_first(problems: Problems, score: Tensor, share: float = 1.0) -> Tensor:
     """The sparse entries that there is room for, in the whole and in each snapshot."""
-    rows, spent = problems.informative, problems.always.sum(-1, keepdim=True)
+    rows, spent = problems.informative, (problems.always & (problems.precision == 0)).sum(-1, keepdim=True)
     score = torch.where(problems.always, -torch.inf, score)
     most = share * FULLEST * (rows.sum(-1, keepdim=True) - spent)
-    room = _rank(score) < most.clamp(min=2)
+    room = ranks(score) < most.clamp(min=2)
     if problems.snapshots > 1:
         most = share * FULLEST * problems.by_snapshot(rows).sum(-1, keepdim=True)
-        each = _rank(problems.by_snapshot(problems.split(score)[1])) < most.clamp(min=1)
+        each = ranks(problems.by_snapshot(problems.split(score)[1])) < most.clamp(min=1)
         room[:, problems.K :] &= each.flatten(1)
     for belief, part, scores in zip(
         problems.beliefs, problems.split(room), problems.split(score), strict=True
     ):
         if belief.centre is not None and not belief.dense:  # most entries must hold the scale
-            part &= _rank(scores) < FULLEST * scores.shape[-1]
+            part &= ranks(scores) < FULLEST * scores.shape[-1]
     return room
 
 
@@ -148,7 +148,7 @@ def _revised(fit: Fit, noise: Noise, least: float | None, joining: int) -> Tenso
     problems, support, significance = fit.problems, fit.support, fit.significance
     weak = support & ~problems.always & (significance < (least or chance(problems)))
     if joining:
-        weak &= _rank(torch.where(weak, -significance, -torch.inf)) < WEAK_SHARE * weak.sum(
+        weak &= ranks(torch.where(weak, -significance, -torch.inf)) < WEAK_SHARE * weak.sum(
             -1, True
         )
     # Each signal keeps its largest entry, unless it has a centre.
@@ -165,15 +165,8 @@ def _revised(fit: Fit, noise: Noise, least: float | None, joining: int) -> Tenso
     if joining:
         hidden = problems.energies(noise.weight * x, noise.weight * w) < UNSEEN * there
     promise = torch.where(support | (there <= 0), -1, significance + 1e3 * hidden)
-    rank, many = _rank(promise), problems.snapshots + support.sum(-1, True) // GROWTH
+    rank, many = ranks(promise), problems.snapshots + support.sum(-1, True) // GROWTH
     wanted = (rank < joining * problems.snapshots) | hidden
     wanted |= (promise > chance(problems)) & (rank < many)
     room = _among_first(problems, torch.where(kept, torch.inf, promise))
     return kept | (wanted & (promise > 0) & room)
-
-
-def _rank(values: Tensor) -> Tensor:
-    """0 for the largest."""
-    order = values.argsort(-1, descending=True)
-    places = torch.arange(values.shape[-1], device=values.device).expand_as(order)
-    return torch.empty_like(order).scatter_(-1, order, places)

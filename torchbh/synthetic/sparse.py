@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbh.algebra.vectors import product_error
 from torchbh.operators import apply
 from torchbh.plumbing import checks
 from torchbh.plumbing.devices import double, real_dtype
@@ -115,12 +116,7 @@ def _balanced(h: Tensor, m: Tensor) -> tuple[Tensor, Tensor]:
 
 def recovery_error(h: Tensor, m: Tensor, true_h: Tensor, true_m: Tensor) -> Tensor:
     """The relative Frobenius error of `h m^T`, which ignores how the two share scale and phase."""
-    # Splitting h along and across the true h avoids both the outer product and cancellation.
-    norm = torch.linalg.vector_norm
-    along = (h * true_h.conj()).sum(-1, keepdim=True) / true_h.abs().square().sum(-1, keepdim=True)
-    across = norm(h - along * true_h, dim=-1) * norm(m, dim=-1) / norm(true_h, dim=-1)
-    parts = torch.stack([norm(along * m - true_m, dim=-1), across], -1)
-    return norm(parts, dim=-1) / norm(true_m, dim=-1)
+    return product_error(h, m, true_h, true_m)
 
 
 def _scramble(seed: int) -> int:
