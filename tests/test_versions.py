@@ -20,12 +20,12 @@ from torch.testing import assert_close
 from benchmarks.exact import calibration
 from tests.helpers import HARD, ROOT, assert_optimal, picture_program, problems, python, shaded
 from torchbh import recover, solve
-from torchbh.exact import compiled, maps
-from torchbh.exact.blocks import Blocks
+from torchbh.exact import compiled
 from torchbh.exact.compiled import driver, loading
 from torchbh.exact.newton.ordering import dissection_order
 from torchbh.plumbing import devices
-from torchbh.problem import inputs
+from torchbh.problem import inputs, maps
+from torchbh.problem.blocks import Blocks
 from torchbh.vision.page import PageField
 
 FOR_FILES = ["tifffile", "imagecodecs", "pillow_heif", "nibabel", "h5py"]

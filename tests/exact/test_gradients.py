@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from tests.helpers import HARD, Blur, Hidden, picture_program, problems
 from torchbh import ConvergenceWarning, solve
-from torchbh.exact import maps
+from torchbh.problem import maps
 
 pytestmark = pytest.mark.usefixtures("engine")
 

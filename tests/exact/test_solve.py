@@ -6,8 +6,8 @@ from benchmarks.exact import sweep
 from benchmarks.reference import cone_solve
 from tests.helpers import Hidden, assert_feasible, assert_optimal, distance, first_quick, problems
 from torchbh import BranchHull, ConvergenceWarning, Status, solve
-from torchbh.exact import maps
 from torchbh.operators import DCT2, Differences, Identity, as_matrix
+from torchbh.problem import maps
 
 pytestmark = pytest.mark.usefixtures("engine")
 

@@ -12,11 +12,12 @@ from benchmarks.paper.images import synthetic_grains
 from benchmarks.reference import cone_solve
 from tests.helpers import HARD, Blur, Hidden, assert_optimal, picture_program, problems
 from torchbh import BranchHull, ConvergenceWarning, Status, solve
-from torchbh.exact import compiled, maps
+from torchbh.exact import compiled
 from torchbh.exact.columns import Columns
 from torchbh.exact.newton import Algebra, Side, dissection, gram
 from torchbh.operators import Differences, Identity, as_matrix
 from torchbh.presets import flatten
+from torchbh.problem import maps
 
 
 def scattered(rows, columns, per_row, seed=0):

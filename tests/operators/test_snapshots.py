@@ -12,10 +12,9 @@ from tests.accelerator import DEVICE, accelerator
 from tests.exact.test_gradients import assert_slope, loss
 from tests.helpers import assert_optimal
 from torchbh import BranchHull, ConvergenceWarning, Status, solve
-from torchbh.exact import maps
-from torchbh.exact.blocks import Blocks
 from torchbh.operators import DCT2, BlockDiagonal, Differences, Identity, Repeated, as_matrix
-from torchbh.problem import inputs
+from torchbh.problem import inputs, maps
+from torchbh.problem.blocks import Blocks
 
 L, N, n = 10, 14, 3
 

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchbh.admm.step import Program, objective
 from torchbh.algebra.rows import take
-from torchbh.exact import costs, maps
+from torchbh.exact import costs
 from torchbh.exact.newton import Algebra
 from torchbh.operators import Linear, adjoint, apply, is_identity
+from torchbh.problem import maps
 from torchbh.problem.factors import IDENTITY, Eigenbasis, factorise
 from torchbh.problem.inputs import magnitude
 from torchbh.problem.scales import Scales

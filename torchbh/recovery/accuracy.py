@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchbh.algebra.vectors import ranks, squares
+from torchbh.problem.pairs import Problems
 from torchbh.recovery.fit import Fit
 from torchbh.recovery.noise import unshrunk
-from torchbh.recovery.problem import Problems
 
 MOST_ERROR = 0.3  # of a pair, or of an entry beside the largest, that y is said to determine
 HIDDEN = 2.5  # standard errors: an entry this large may have been missed
@@ -54,7 +54,13 @@ def assessed(fit: Fit, inliers: Tensor, lost: Tensor, coarser: Tensor) -> tuple[
     vague = ~(error <= MOST_ERROR)
     reach = torch.where(fit.support, looser.variances.sqrt() * coarser * relative, reach / HIDDEN)
     undetermined = ~touched | ~(reach <= MOST_ERROR * peaks)
-    return torch.where(vague, error, error / coarser[:, 0]), undetermined, vague, faint[:, 0], contradicted
+    return (
+        torch.where(vague, error, error / coarser[:, 0]),
+        undetermined,
+        vague,
+        faint[:, 0],
+        contradicted,
+    )
 
 
 def _pattern(fit: Fit, inliers: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ from torch import Tensor
 from torchbh.admm import guess
 from torchbh.admm.projection import phase
 from torchbh.algebra.vectors import squares
+from torchbh.problem.pairs import Problems
 from torchbh.recovery.layers import through_layers
-from torchbh.recovery.problem import Problems
 
 ATTEMPTS = (1, 3, 8, 16, 20)  # in each group
 FEWER_ATTEMPTS = (1, 1, 2, 4)  # where each costs more, and the first mostly succeeds

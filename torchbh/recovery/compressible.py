@@ -3,7 +3,7 @@
 With a basis for C, every gain fits y exactly: `m = C^-1 (y / w)`. There is no support to find and
 no residual to judge. So this seeks the likeliest gain, for Cauchy coefficients:
 
-    minimise  worth (sum log(|m|^2 + floor^2) / 2 + sum log |w|) + |h - centre|^2 / (2 spread^2)
+    minimise  worth (sum log(|m|^2 + floor^2) / 2 + sum log |w|) + the prior's cost
 
 The second sum is the Jacobian of `y -> m`; without it the gain would grow where the signal is
 rough. Each reweighted step needs one system of h's size, whatever the number of snapshots.
@@ -16,10 +16,11 @@ from torch import Tensor
 
 from torchbh.algebra.systems import conjugate_gradients
 from torchbh.algebra.vectors import squares
+from torchbh.problem.pairs import Problems
 from torchbh.recovery.accuracy import MOST_ERROR
 from torchbh.recovery.explanation import Explanation
-from torchbh.recovery.problem import Problems
-from torchbh.recovery.scaling import to_centre
+from torchbh.recovery.noise import OUTLYING
+from torchbh.recovery.scaling import normalised, to_centre
 from torchbh.recovery.verdict import Doubt, Verdict
 
 STEPS = 24
@@ -29,8 +30,8 @@ LONGEST_STEP = 0.3  # in the log of any gain, which keeps its sign
 FIRST_SPREAD = 0.03  # of the centre's size, if it is to be estimated
 BEST_CONDITION = 1e-6  # of a basis that can be inverted without harm
 FILLING_STEPS = 15  # of conjugate gradients, for the measurements that do not count
-KEPT_SPREAD = 0.5  # the share of the prior's spread that the error never falls below
-TOO_NARROW = 2.5  # times a stated spread: one that y itself suggests contradicts it
+FREEDOM = 4.0  # of the Student distribution of the gains: a bad sensor is found, and not smeared
+LOOSER = 5.0  # times the stated spread, for the estimate that shows what rests on the prior
 UNRANKED = 1e30  # the cost beside a fit with a support, which takes its place only if trusted
 ARRAYS = 8  # of the size of one snapshot's dictionary
 
@@ -51,7 +52,6 @@ def applies(problems: Problems) -> bool:
 class Estimate(NamedTuple):
     z: Tensor
     precision: Tensor  # of h's prior, as it was stated or estimated
-    variances: Tensor  # of h
     noise: Tensor
 
 
@@ -61,7 +61,7 @@ def estimate(problems: Problems) -> Estimate:
     Y, weights = problems.by_snapshot(problems.y), problems.by_snapshot(problems.weights)
     centre, precision = _prior(problems)
     rest = problems.by_snapshot(problems.split(problems.rest)[1])
-    counted, h = weights > 0, centre
+    counted, h = (weights > 0) & Y.any(1, keepdim=True), centre  # a dead sensor says nothing
     # Snapshots that look alike, as neighbouring angles do, repeat one another's faults. At the
     # least they count as the root of their number.
     count = problems.snapshots
@@ -83,42 +83,48 @@ def estimate(problems: Problems) -> Estimate:
         seen = x * counted
         curvature = ((A.mH * reweighted.mean(1, keepdim=True)) @ A) * (seen.mH @ seen)
         J = B / w.mT  # from h to log w
-        H = worth[..., None] * (J.mH @ curvature @ J) + precision.diag_embed()
-        descent = worth * (pull.sum(1, keepdim=True) @ J.conj())[:, 0] - precision * (h - centre)
+        held = precision * (FREEDOM + 1) / (FREEDOM + precision * squares(h - centre))
+        H = worth[..., None] * (J.mH @ curvature @ J) + held.diag_embed()
+        descent = worth * (pull.sum(1, keepdim=True) @ J.conj())[:, 0] - held * (h - centre)
         lower = torch.linalg.cholesky_ex(H)[0]
         move = torch.cholesky_solve(descent[..., None], lower)
         h = h + move[..., 0] * (LONGEST_STEP / (J @ move).abs().amax(1).clamp(min=LONGEST_STEP))
-        h = (
-            h
-            * (precision * squares(centre)).sum(-1, True)
-            / (precision * centre.conj() * h).sum(-1, True)
-        )
+        h = h * (held * squares(centre)).sum(-1, True) / (held * centre.conj() * h).sum(-1, True)
         if problems.of_h.precision is None and number in REESTIMATED_AT:
             precision = _reestimated(precision, h - centre, _variances(lower))
 
     m = torch.where(counted, Y / _gain(B, h), x) @ A.T
     z = to_centre(problems, torch.cat([h, m.flatten(1)], -1))
     noise = floor / FLOOR / squares(m).mean((1, 2), True).sqrt()
-    return Estimate(z, precision, _variances(lower), noise.flatten())
+    return Estimate(z, precision, noise.flatten())
 
 
 def judged(problems: Problems) -> Verdict:
     """The slow part of the gain is only another signal, and the prior alone bounds it. So only a
-    spread that the caller has stated can be trusted, and only if y does not ask for a wider one."""
-    z, precision, variances, noise = estimate(problems)
-    h, units = problems.split(z)[0], problems.split(problems.units)[0]
-    left = torch.maximum(variances, KEPT_SPREAD**2 / precision)
-    error = (2 * (left * units.square()).sum(-1) / squares(h * units).sum(-1)).sqrt()
-    finite, of_h = z.isfinite().all(-1), problems.of_h
-    doubt = torch.full_like(finite, Doubt.UNDETERMINED.value, dtype=torch.long)
-    if of_h.precision is not None and not of_h.relative:
-        asked = estimate(problems._replace(of_h=of_h._replace(precision=None))).precision
-        against = (precision / asked).log().mean(-1).exp() > TOO_NARROW**2
-        doubt = doubt.masked_fill((error <= MOST_ERROR) & finite, Doubt.NONE.value)
-        doubt = doubt.masked_fill(against, Doubt.AGAINST_PRIOR.value)
-    cost = torch.full_like(error, UNRANKED).masked_fill(~finite, torch.inf)
-    best = Explanation.none(problems)._replace(z=z, length=cost, error=error, noise=noise)
-    return Verdict(best, z + torch.nan, doubt)
+    stated spread can be trusted, and the error is how far the pair moves when that is loosened."""
+    z, precision, noise = estimate(problems)
+    of_h, found = problems.of_h, Explanation.none(problems)
+    looser = estimate(problems._replace(of_h=of_h._replace(precision=precision / LOOSER**2))).z
+    error = problems.distance(looser, z).hypot(noise).nan_to_num(torch.inf)
+    doubt = torch.full_like(found.faint, Doubt.UNDETERMINED.value)
+    if of_h.holds:
+        against = precision * squares(of_h.away(problems.split(z)[0])) > OUTLYING**2
+        doubt = doubt.masked_fill(error <= MOST_ERROR, Doubt.NONE.value)
+        doubt = doubt.masked_fill(against.any(-1), Doubt.AGAINST_PRIOR.value)
+    Y = problems.by_snapshot(problems.y)
+    alive = Y.any(1, keepdim=True).expand_as(Y).flatten(1)
+    best = found._replace(
+        z=z,
+        length=found.length.masked_fill(z.isfinite().all(-1), UNRANKED),
+        noise=noise,
+        outliers=problems.counted & ~alive,
+        error=error,
+        undetermined=problems.energies(*[alive.to(error.dtype)] * 2) == 0,
+    )
+    rival = normalised(problems, looser).where(
+        doubt[:, None] == Doubt.UNDETERMINED.value, torch.nan
+    )
+    return Verdict(best, rival, doubt)
 
 
 def _prior(problems: Problems) -> tuple[Tensor, Tensor]:

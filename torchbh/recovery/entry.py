@@ -10,8 +10,9 @@ from torchbh.operators.matrices import Array, Matrix
 from torchbh.plumbing import host
 from torchbh.plumbing.devices import no_autocast, real_dtype
 from torchbh.plumbing.progress import progress_bar
+from torchbh.problem.given import Given, checked
 from torchbh.problem.terms import Priors
-from torchbh.recovery import arguments, finish
+from torchbh.recovery import finish
 from torchbh.recovery.noise import OUTLYING
 from torchbh.recovery.scaling import normalised
 from torchbh.recovery.search import search
@@ -59,7 +60,7 @@ def recover(
     """
     refuse_transforms(y, B, C, t, mask, weights, user="recover")
     with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
-        given = arguments.checked(y, B, C, t, mask, weights, priors)
+        given = checked(y, B, C, t, mask, weights, priors)
         with no_autocast(given.y):
             with torch.no_grad(), progress_bar(len(given.finite) * progress) as bar:
                 problems = given.problems.detached()
@@ -72,13 +73,13 @@ def recover(
     return result if given.y.device == given.home else host.returned(result, given.home)
 
 
-def _report(given: arguments.Given, z: Tensor, verdict: Verdict) -> Recovery:
-    problems, layout, y, best = given.problems, given.layout, given.y, verdict.best
+def _report(given: Given, z: Tensor, verdict: Verdict) -> Recovery:
+    problems, C, y, best = given.problems, given.problems.C, given.y, verdict.best
     z = normalised(problems, z).masked_fill(~given.finite[:, None], torch.nan)
-    w, x = (layout.restored(v, 0) * problems.size.sqrt() for v in problems.signals(z))
+    w, x = (C.restored(v, 0) * problems.size.sqrt() for v in problems.signals(z))
     misfit = (w * x - y.reshape(w.shape)).abs().detach() / problems.size.detach()
     far = misfit > OUTLYING * best.noise[:, None] + problems.grain**0.5
-    outliers = layout.restored(best.outliers, 0) | (layout.restored(problems.clipped, 0) & far)
+    outliers = C.restored(best.outliers, 0) | (C.restored(problems.clipped, 0) & far)
 
     def shaped(value: Tensor) -> Tensor:
         value = value.reshape((*y.shape[:-1], *value.shape[1:]))
@@ -88,7 +89,7 @@ def _report(given: arguments.Given, z: Tensor, verdict: Verdict) -> Recovery:
 
     def pair(name: str, values: Tensor) -> dict[str, Tensor]:
         h, m = problems.split(values)
-        return {f"{name}h": shaped(h), f"{name}m": shaped(layout.restored(m, 1))}
+        return {f"{name}h": shaped(h), f"{name}m": shaped(C.restored(m, 1))}
 
     return Recovery(
         **pair("", z * problems.units),

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from torchbh.algebra.vectors import probe, squares
+from torchbh.problem.pairs import ZERO, Problems
 from torchbh.recovery import accuracy
 from torchbh.recovery.fit import Fit
 from torchbh.recovery.noise import OUTLYING, Noise
-from torchbh.recovery.problem import ZERO, Problems
 
 OUTLIER_NATS = 2.6  # beyond what a measurement costs under noise of y's own size
 # No credit is given for noise below the first, as simple data are fitted exactly by chance. Fits
@@ -133,7 +133,9 @@ def _lost(problems: Problems, noise: Noise) -> Tensor:
         for v in (problems.y, noise.deviation)
     )
     drowned = (deviation > y.median(1, keepdim=True).values) & (10 * deviation > y)
-    return (drowned & (problems.snapshots > 1)).expand_as(problems.by_snapshot(problems.y)).flatten(1)
+    return (
+        (drowned & (problems.snapshots > 1)).expand_as(problems.by_snapshot(problems.y)).flatten(1)
+    )
 
 
 def _distinct(fit: Fit, rows: Tensor) -> Tensor:

@@ -17,11 +17,11 @@ from torch import Tensor
 
 from torchbh.algebra.rows import put, take
 from torchbh.algebra.vectors import probe
+from torchbh.problem.pairs import Problems
 from torchbh.recovery import compressible, noise
 from torchbh.recovery.explanation import Explanation
 from torchbh.recovery.fit import Fit, descent
 from torchbh.recovery.noise import EXACT
-from torchbh.recovery.problem import Problems
 from torchbh.recovery.scaling import to_centre
 from torchbh.recovery.support import on_grid, with_spreads
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchbh.algebra.vectors import squares
-from torchbh.recovery.problem import Problems
+from torchbh.problem.pairs import Problems
 
 RIDGE = 1e-13  # on a diagonal of ones
 HELD = 0.01  # a direction with more than this share of the ridge's variance rests on it alone
@@ -60,7 +60,9 @@ class Fit:
         # y is the same along (h, -m), so h keeps its length, unless entries at a centre fix it.
         pinned = any(v.centre is not None and not v.dense for v in problems.beliefs)
         along = None if pinned else self._picked(h, 0)
-        self.factor_h, loose_h = _covariance_factor(gram.sum(1, keepdim=True), sizes, held_h, used_h, along)
+        self.factor_h, loose_h = _covariance_factor(
+            gram.sum(1, keepdim=True), sizes, held_h, used_h, along
+        )
         self.singular = loose_h[:, 0] | loose_m.any(-1)
 
     @functools.cached_property
@@ -95,7 +97,9 @@ class Fit:
     @functools.cached_property
     def variances(self) -> Tensor:
         """Of the entries in use."""
-        return self._placed(_energy(self.factor_h), _energy(self.factor_m) + _energy(self.through_h))
+        return self._placed(
+            _energy(self.factor_h), _energy(self.factor_m) + _energy(self.through_h)
+        )
 
     @functools.cached_property
     def standard_errors(self) -> Tensor:

@@ -10,11 +10,12 @@ from torchbh.admm.layers import Layers, unroll
 from torchbh.admm.schedule import paper_settings
 from torchbh.admm.step import Program
 from torchbh.network import BranchHull
+from torchbh.operators import Linear, Operator
 from torchbh.plumbing import weights
-from torchbh.problem.factors import IDENTITY
+from torchbh.problem.factors import IDENTITY, Eigenbasis
+from torchbh.problem.pairs import Problems
+from torchbh.problem.snapshots import Dictionary, beside
 from torchbh.problem.terms import L1, L2, Term
-from torchbh.recovery.dictionary import ForLayers
-from torchbh.recovery.problem import Problems
 
 LAM = 0.5  # the price of slack that the schedule suits
 
@@ -32,16 +33,43 @@ def through_layers(
         known=known, slack=lam is not None, dense=dense, snapshots=problems.snapshots > 1
     )
     scaled, lengths = favoured(problems)
-    maps = ForLayers(scaled.B), ForLayers(scaled.C), IDENTITY
-    dtype = maps[0].factor.basis.dtype
+    dtype = torch.complex64 if problems.y.is_complex() else torch.float32
+    (B, of_h), (C, of_m) = _as_map(scaled.B, dtype), _as_map(scaled.C, dtype)
     y, t = (problems.y[:, None] * (t != 0)).to(dtype), t.to(dtype)
     terms = (Term(L2 if dense else L1),) * 2
-    program = Program.of(y, t, maps, slack=lam is not None, terms=terms, known=known)
+    program = Program.of(
+        y, t, (B, C, IDENTITY), (of_h, of_m), slack=lam is not None, terms=terms, known=known
+    )
     layers = _schedule(name, lam, y.device)
     layers = layers._replace(factors=layers.factors.repeat(passes, 1, 1))
     h, m, *_ = unroll(program, program.start_at(), layers)
     z = torch.cat([h.z, m.z], -1).to(problems.y.dtype)
     return torch.where(z.isfinite(), z, 0) * lengths[:, None]
+
+
+def _as_map(A: Dictionary, dtype: torch.dtype) -> tuple[Linear, Eigenbasis | None]:
+    if A.snapshots == len(A.matrices) == 1:
+        return A.matrices[0, 0].to(dtype), Eigenbasis(*(v[0, 0] for v in A.factor))
+    return OnFlatVectors(A, dtype), None
+
+
+class OnFlatVectors(Operator):
+    """A dictionary as the layers take it, on (n, attempts, size)."""
+
+    def __init__(self, A: Dictionary, dtype: torch.dtype) -> None:
+        super().__init__(A.snapshots * A.matrices.shape[-2], A.size)
+        self.A, self.factor = A.holding(A.matrices.detach().to(dtype)), A.factor.to(dtype)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self.A.times(z.unflatten(-1, (-1, self.A.width))).flatten(-2)
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        return self.A.adjoint(u.unflatten(-1, (self.A.snapshots, -1))).flatten(-2)
+
+    def solve_shifted(self, rhs: Tensor, shift: Tensor | float) -> Tensor:
+        (basis, a, q), rows = self.factor, rhs.unflatten(-1, (-1, self.A.width)) / shift
+        factor = Eigenbasis(beside(basis, rows), a[:, None], q[:, None])
+        return factor.solve(rows, 1 / shift).flatten(-2)
 
 
 def favoured(problems: Problems) -> tuple[Problems, Tensor]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbh.algebra.vectors import squares
-from torchbh.recovery.problem import Problems
+from torchbh.problem.pairs import Problems
 
 # The noise of a measurement is taken to go as `sqrt(y^2 + floor^2)`, for the likeliest of these
 # floors. The first is added noise, and the last noise in proportion.

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchbh.algebra.systems import conjugate_gradients
 from torchbh.algebra.vectors import probe, ranks, squares
-from torchbh.recovery.dictionary import Dictionary
+from torchbh.problem.pairs import Problems
+from torchbh.problem.snapshots import Dictionary
 from torchbh.recovery.explanation import Explanation
-from torchbh.recovery.problem import Problems
 from torchbh.recovery.scaling import normalised
 
 # Nats by which a rival may be longer: at the least, and for each entry that was chosen, since a
@@ -113,5 +113,7 @@ def largest(rows: Tensor, score: Tensor, count: int) -> Tensor:
     """For each of `count` problems, the place of its largest score above zero, or -1."""
     score = score.nan_to_num(0)
     most = score.new_zeros(count).scatter_reduce(0, rows, score, "amax")
-    places = torch.arange(len(rows), device=rows.device).where((score == most[rows]) & (score > 0), -1)
+    places = torch.arange(len(rows), device=rows.device).where(
+        (score == most[rows]) & (score > 0), -1
+    )
     return rows.new_full((count,), -1).scatter_reduce(0, rows, places, "amax")

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchbh.admm.projection import phase
 from torchbh.algebra.vectors import squares
-from torchbh.recovery.problem import Problems
+from torchbh.problem.pairs import Problems
 
 CIRCULAR = 1e-4  # how closely C must equal the DFT for a shift to be free
 

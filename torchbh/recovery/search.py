@@ -7,10 +7,11 @@ from torch import Tensor
 from torchbh.algebra.rows import put, take
 from torchbh.plumbing.devices import chunk_bytes, require_memory
 from torchbh.plumbing.progress import Progress
+from torchbh.problem.pairs import Problems
+from torchbh.problem.snapshots import SMALLER
 from torchbh.recovery import blind, compressible, rivals, starts
 from torchbh.recovery.explanation import Explanation, explained
 from torchbh.recovery.noise import EXACT
-from torchbh.recovery.problem import Problems
 from torchbh.recovery.support import FULLEST, THOROUGH, Plan, refined
 from torchbh.recovery.verdict import Doubt, Verdict, explains, judged
 
@@ -109,8 +110,7 @@ def _chunks(problems: Problems, rows: Tensor, floats: int) -> list[Tensor]:
     if not len(rows):
         return []
     needed, device = floats * problems.y.itemsize, problems.y.device
-    remedy = "use fewer, cut them into snapshots with operators.BlockDiagonal, or use solve"
-    require_memory(needed, device, f"recover, on {problems.y.shape[-1]:,} measurements,", remedy)
+    require_memory(needed, device, f"recover, on {problems.y.shape[-1]:,} measurements,", SMALLER)
     return list(rows.split(max(1, chunk_bytes(device) // needed)))
 
 

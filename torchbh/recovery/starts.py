@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from torchbh.algebra.vectors import squares
-from torchbh.exact.blocks import Blocks
 from torchbh.exact.constants import ROUNDS
 from torchbh.exact.solver import solve
 from torchbh.operators import Linear
 from torchbh.priors import Dense, Sparse
+from torchbh.problem.blocks import Blocks
+from torchbh.problem.pairs import Problems
 from torchbh.recovery import blind
 from torchbh.recovery.layers import LAM, favoured, through_layers, with_lengths
-from torchbh.recovery.problem import Problems
 from torchbh.recovery.support import BRIEF, CHECK, THOROUGH, Plan
 from torchbh.solution import ConvergenceWarning
 

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchbh.algebra.vectors import ranks, squares
+from torchbh.problem.pairs import Problems
 from torchbh.recovery import noise as noises
 from torchbh.recovery.fit import Fit
 from torchbh.recovery.noise import EXACT, Noise
-from torchbh.recovery.problem import Problems
 from torchbh.recovery.scaling import to_centre
 
 FULLEST = 0.5  # the most sparse entries, as a share of the measurements: more could fit anything
@@ -128,7 +128,10 @@ def _first_support(problems: Problems, z: Tensor, *, exact: bool) -> Tensor:
 
 def _among_first(problems: Problems, score: Tensor, share: float = 1.0) -> Tensor:
     """The sparse entries that there is room for, in the whole and in each snapshot."""
-    rows, spent = problems.informative, (problems.always & (problems.precision == 0)).sum(-1, keepdim=True)
+    rows, spent = (
+        problems.informative,
+        (problems.always & (problems.precision == 0)).sum(-1, keepdim=True),
+    )
     score = torch.where(problems.always, -torch.inf, score)
     most = share * FULLEST * (rows.sum(-1, keepdim=True) - spent)
     room = ranks(score) < most.clamp(min=2)

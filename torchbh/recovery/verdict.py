@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbh.problem.pairs import Problems
 from torchbh.recovery.accuracy import MOST_ERROR
 from torchbh.recovery.explanation import Explanation
-from torchbh.recovery.problem import Problems
 from torchbh.recovery.scaling import normalised
 
 LEAST_SAVING = 20.0  # nats: a search saves nearly that much on a y that is only noise
@@ -68,9 +68,15 @@ def judged(problems: Problems, best: Explanation, rival: Tensor, distance: Tenso
     ):
         doubt = doubt.masked_fill(holds, cause.value)
     rival = rival.masked_fill(doubt[:, None] == Doubt.NONE.value, torch.nan)
-    ours, theirs = (problems.split(v * problems.units) for v in (normalised(problems, best.z), rival))
-    differ = [(a - b).abs() > MOST_ERROR * a.abs().amax(-1, True) for a, b in zip(ours, theirs, strict=True)]
+    ours, theirs = (
+        problems.split(v * problems.units) for v in (normalised(problems, best.z), rival)
+    )
+    differ = [
+        (a - b).abs() > MOST_ERROR * a.abs().amax(-1, True)
+        for a, b in zip(ours, theirs, strict=True)
+    ]
     best = best._replace(
-        error=best.error.maximum(distance / 2), undetermined=best.undetermined | torch.cat(differ, -1)
+        error=best.error.maximum(distance / 2),
+        undetermined=best.undetermined | torch.cat(differ, -1),
     )
     return Verdict(best, rival, doubt)

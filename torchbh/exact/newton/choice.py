@@ -10,8 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchbh.exact import compiled, maps
-from torchbh.exact.blocks import Blocks
+from torchbh.exact import compiled
 from torchbh.exact.constants import FEWER, LEAST_DAMPING, TINY
 from torchbh.exact.newton import fronts
 from torchbh.exact.newton.factor import Bordered, Cholesky, Factor, Structure
@@ -19,6 +18,8 @@ from torchbh.exact.newton.gram import Gram
 from torchbh.exact.newton.matrix import Matrix, Side, pattern
 from torchbh.operators import Linear
 from torchbh.plumbing import devices
+from torchbh.problem import maps
+from torchbh.problem.blocks import Blocks
 
 
 class Algebra:

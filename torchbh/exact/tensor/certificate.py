@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from torchbh.algebra.systems import conjugate_gradients
-from torchbh.exact import costs, maps
+from torchbh.exact import costs
 from torchbh.exact.columns import Columns
 from torchbh.exact.constants import CORRECTIONS, NOTHING, PULL_ROUNDING, ROUNDING
 from torchbh.exact.newton import Side
 from torchbh.exact.problem import Point, Problem
 from torchbh.operators import Linear, adjoint, apply, is_identity
+from torchbh.problem import maps
 from torchbh.problem.factors import IDENTITY
 from torchbh.problem.terms import Term, is_centred
 

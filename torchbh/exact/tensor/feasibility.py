@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from torchbh.algebra.systems import conjugate_gradients
-from torchbh.exact import maps
-from torchbh.exact.blocks import Blocks
 from torchbh.exact.columns import Columns
 from torchbh.exact.constants import FARKAS_STEPS, MARGIN
 from torchbh.exact.newton import Algebra, Side
 from torchbh.exact.newton.factor import Cholesky
 from torchbh.exact.problem import Point, Problem
 from torchbh.operators import Linear, SparseMatrix, adjoint, apply, is_identity
+from torchbh.problem import maps
+from torchbh.problem.blocks import Blocks
 from torchbh.problem.factors import Eigenbasis
 
 

@@ -10,8 +10,8 @@ from torchbh.operators.matrices import tensor
 from torchbh.plumbing import checks, host
 from torchbh.plumbing.devices import double
 from torchbh.problem import checking, inputs
-from torchbh.recovery.layout import Layout
-from torchbh.recovery.problem import Problems
+from torchbh.problem.pairs import Problems
+from torchbh.problem.snapshots import cut
 
 CLIPPED = 3  # equal values at an end of y's range, among values that otherwise all differ
 GRAIN = 2.0  # the residual that rounding to half precision leaves, in units of its last place
@@ -19,7 +19,6 @@ GRAIN = 2.0  # the residual that rounding to half precision leaves, in units of 
 
 class Given(NamedTuple):
     problems: Problems
-    layout: Layout
     finite: Tensor
     y: Tensor  # in the caller's units, with the whole batch's shape
     home: torch.device  # where the caller's tensors are; the work may be on the host
@@ -50,15 +49,15 @@ def checked(y: Any, B: Any, C: Any, t: Any, mask: Any, weights: Any, priors: Any
     y = y.expand_as(weights)
 
     dtype, L = double(y.dtype), y.shape[-1]
-    layout = Layout.of(*maps[:2], y.to(dtype))
+    dictionaries = cut(*maps[:2], y.to(dtype))
     weights = weights.reshape(-1, L)
     flat, signs = (
         torch.where(weights > 0, v.expand_as(y).reshape(-1, L).to(dtype), 0) for v in (y, signs)
     )
     finite = flat.isfinite().all(-1) & signs.isfinite().all(-1)
-    for A in layout[:2]:
-        finite = finite & A.isfinite().flatten(1).all(-1)
-    layout = layout._replace(B=_finite(layout.B), C=_finite(layout.C))
+    for A in dictionaries:
+        finite = finite & A.matrices.isfinite().flatten(1).all(-1)
+    B, C = (A.holding(_finite(A.matrices)) for A in dictionaries)
     flat, signs = (torch.where(finite[:, None], v, 0) for v in (flat, signs.detach()))
 
     clipped = _clipped(flat.detach(), weights > 0)
@@ -68,7 +67,8 @@ def checked(y: Any, B: Any, C: Any, t: Any, mask: Any, weights: Any, priors: Any
         *(v for A in maps[:2] if not isinstance(A, Tensor) for v in A.buffers()),
     ]
     problems = Problems.of(
-        layout,
+        B,
+        C,
         flat * ~clipped,
         signs.sgn() * ~clipped if known else None,
         weights * ~clipped,
@@ -79,7 +79,7 @@ def checked(y: Any, B: Any, C: Any, t: Any, mask: Any, weights: Any, priors: Any
     if priors is None and problems.snapshots > 1 and problems.B.is_diagonal:
         # One gain for each sensor is never sparse.
         problems = problems._replace(of_h=problems.of_h._replace(dense=True))
-    return Given(problems, layout, finite, y, home)
+    return Given(problems, finite, y, home)
 
 
 def _finite(A: Tensor) -> Tensor:

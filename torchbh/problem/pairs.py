@@ -1,4 +1,4 @@
-"""A flat batch with columns of unit length, so that nothing depends on how they were scaled."""
+"""`y = (B h) (C m)` as a flat batch, with columns of unit length so that their scale is lost."""
 
 import functools
 from typing import Any, NamedTuple
@@ -8,10 +8,9 @@ from torch import Tensor
 
 from torchbh.algebra.vectors import product_error, squares
 from torchbh.priors import Separable
+from torchbh.problem.beliefs import Belief
 from torchbh.problem.inputs import magnitude
-from torchbh.recovery.beliefs import Belief
-from torchbh.recovery.dictionary import Dictionary
-from torchbh.recovery.layout import Layout
+from torchbh.problem.snapshots import Dictionary
 
 ZERO = 100  # times the data's precision: an entry of y below that is taken for zero
 
@@ -35,7 +34,8 @@ class Problems(NamedTuple):
     @classmethod
     def of(
         cls,
-        layout: Layout,
+        B: Dictionary,
+        C: Dictionary,
         y: Tensor,
         t: Tensor | None,
         weights: Tensor,
@@ -45,38 +45,25 @@ class Problems(NamedTuple):
         grain: float,
     ) -> "Problems":
         """From (n, L) in the caller's order and units. Autograd can follow all of it."""
-        counted, N = weights > 0, layout.blocks.shape[1] if layout.blocks else layout.C.shape[-1]
+        counted, N = weights > 0, C.width if C.blocks is None else C.blocks.shape[1]
         size = magnitude(y, counted)
         weights = weights / magnitude(weights, counted)
-        B, of_B = _with_unit_columns(Dictionary(layout.B, layout.snapshots, in_common=True))
-        C, of_C = _with_unit_columns(Dictionary(layout.C, layout.snapshots, in_common=False))
+        (B, of_B), (C, of_C) = _with_unit_columns(B), _with_unit_columns(C)
         units = [size.sqrt() / lengths for lengths in (of_B, of_C)]
 
         def arrange(side: int, value: Any) -> Tensor:
             value = value if isinstance(value, Tensor) else _constant(value, y)
-            return layout.arranged(value.expand(N), 1) if side else value
+            return C.arranged(value.expand(N), 1) if side else value
 
         fixed = any(prior.centred for prior in priors)
         of_h, of_m = (
             Belief.of(prior, unit.to(y.dtype), functools.partial(arrange, side), scale_fixed=fixed)
             for side, (prior, unit) in enumerate(zip(priors, units, strict=True))
         )
-        y, weights = layout.arranged(y / size, 0), layout.arranged(weights, 0)
-        t = None if t is None else layout.arranged(t, 0)
-        return cls(
-            B,
-            C,
-            of_h,
-            of_m,
-            y,
-            t,
-            weights,
-            layout.arranged(clipped, 0),
-            torch.cat(units, -1),
-            size,
-            eps,
-            grain,
-        )
+        y, weights = C.arranged(y / size, 0), C.arranged(weights, 0)
+        t = None if t is None else C.arranged(t, 0)
+        clipped, whole = C.arranged(clipped, 0), torch.cat(units, -1)
+        return cls(B, C, of_h, of_m, y, t, weights, clipped, whole, size, eps, grain)
 
     @property
     def K(self) -> int:

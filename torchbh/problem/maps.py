@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchbh.algebra.vectors import probe
-from torchbh.exact.blocks import Blocks
 from torchbh.operators import (
     DCT2,
     BlockDiagonal,
@@ -24,6 +23,7 @@ from torchbh.operators import (
     is_identity,
     matrices,
 )
+from torchbh.problem.blocks import Blocks
 from torchbh.problem.factors import column_length
 
 # Operators that offer no sparse matrix are written out, up to this many columns and entries.
