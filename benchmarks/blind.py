@@ -254,15 +254,30 @@ def long_signals() -> str:
     )
 
 
+def wider(L: int = 200, count: int = 8) -> str:
+    """Ten times K and N, with five entries in each signal."""
+    rows = []
+    for dtype in (F64, C128):
+        seconds, found = [], []
+        for columns in (200, 2000):
+            B, C = (gaussian(L, columns, seed=SEED + i, dtype=dtype) for i in (0, 1))
+            data = sparse_problems(B, C, count, sparsity=5, values="gaussian", seed=SEED)
+            found.append(ours(data, B, C))
+            seconds.append(fastest(functools.partial(ours, data, B, C), 1))
+        rows.append([dtype, *found, f"{seconds[1] / seconds[0]:.1f}"])
+    return table(["Values", "Recovered at K = N = 200", "At 2,000", "Time grows by"], rows)
+
+
 @torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["long", "recoveries", "verdicts"])
+    parser.add_argument("parts", nargs="*", default=["long", "wider", "recoveries", "verdicts"])
     parser.add_argument("--responses", type=Path, help="a .npy file of measured filters, in rows")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", torchbh.ConvergenceWarning)
     parts: dict[str, Any] = {
         "long": long_signals,
+        "wider": wider,
         "recoveries": lambda: table(["Problems", "`recover`", "Peer"], list(recoveries())),
         "verdicts": verdicts,
     }

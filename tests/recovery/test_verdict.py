@@ -36,10 +36,12 @@ def test_products_of_cosines_have_other_factorisations():
 
 @pytest.mark.parametrize("name", ["peaks", "coloured-noise"])
 def test_what_is_trusted_has_an_honest_error(name):
-    given, truth = stored(name)
-    fit = quietly(*given)
-    assert (recovery_error(fit.h, fit.m, *truth) < 3 * fit.error)[fit.trusted].all()
-    assert not fit.trusted.all()
+    """Beside the hard problems are the same pairs with a hundredth of the noise."""
+    (y, B, C, t), (h, m) = stored(name)
+    clean = (h.numpy() @ B.T) * (m.numpy() @ C.T)
+    fit = quietly(np.stack([y, clean + (y - clean) / 100]), B, C, t)
+    assert (recovery_error(fit.h, fit.m, h, m) < 3 * fit.error)[fit.trusted].all()
+    assert fit.trusted[1].any()
 
 
 def test_rounded_data_are_trusted():

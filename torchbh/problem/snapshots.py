@@ -141,7 +141,7 @@ def _dense(name: str, A: Linear, y: Tensor) -> Tensor:
 
 def _once(A: Tensor) -> Tensor:
     """One snapshot's matrix, if all have the same."""
-    same = A.shape[1] > 1 and not A.requires_grad and bool((A == A[:, :1]).all())
+    same = A.shape[1] > 1 and not A.requires_grad and bool((A[:, :1] == A).all())
     return A[:, :1].contiguous() if same else A
 
 

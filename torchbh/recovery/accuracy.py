@@ -38,12 +38,11 @@ def assessed(fit: Fit, inliers: Tensor, lost: Tensor, coarser: Tensor) -> tuple[
     relative = problems.units / lengths * touched
     reach = HIDDEN * fit.standard_errors * coarser * pattern * relative
     hidden = reach.minimum(peaks) * ~fit.support
-    suspects = ranks(hidden * (HIDDEN + fit.significance)) < 2 + faint
-    suspects &= (hidden > 0) & (coarser == 1)
-    hidden = torch.where(suspects.any(-1, True), hidden * suspects, hidden * (ranks(hidden) < 2))
+    likeliest = ranks(hidden * (HIDDEN + fit.significance)) < 2 + faint
+    hidden, suspects = hidden * likeliest, likeliest & (hidden > 0) & (coarser == 1)
 
     widened, chance = _with_wider_priors(fit)
-    alone = (ranks(fit.leverage) == 0) & (fit.leverage > ALONE)
+    alone = fit.leverage >= fit.leverage.amax(-1, True).clamp(min=ALONE)
     looser = fit
     if widened is not problems or suspects.any() or alone.any():
         looser = Fit(widened, fit.z, fit.support | suspects, fit.root * ~alone / pattern)

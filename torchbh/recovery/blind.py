@@ -7,11 +7,13 @@ from torchbh.admm import guess
 from torchbh.admm.projection import phase
 from torchbh.algebra.vectors import squares
 from torchbh.problem.pairs import Problems
+from torchbh.problem.snapshots import Dictionary
 from torchbh.recovery.layers import through_layers
 
 ATTEMPTS = (1, 3, 8, 16, 20)  # in each group
 FEWER_ATTEMPTS = (1, 1, 2, 4)  # where each costs more, and the first mostly succeeds
 PASSES = 4  # through the short schedule for two dense factors; the others are long enough
+GUESSED_AMONG = 300  # columns of each dictionary, at the most
 PROMISING = 0.25  # the share of y that an attempt may leave unexplained, if there is a fit already
 SPARSEST = 0.25  # entries for each measurement, to which an attempt is cut before it is scored
 
@@ -31,16 +33,24 @@ def from_guess(problems: Problems, z: Tensor) -> Tensor:
 
 def best_of(attempts: range, problems: Problems, z: Tensor) -> Tensor:
     even, gains = _evened(problems)
-    t = torch.stack([_guessed(even, attempt) for attempt in attempts], 1)
-    h, m = problems.split(_best(even, t, z))
+    B, C = (_likeliest(even, A) for A in (even.B, even.C))
+    if problems.snapshots > 1:
+        signs = [guess.from_snapshots(even.y, C, attempt) for attempt in attempts]
+    else:
+        dense = problems.of_h.dense, problems.of_m.dense
+        signs = [guess.from_peak(even.y, B, C, attempt, dense) for attempt in attempts]
+    h, m = problems.split(_best(even, torch.stack(signs, 1), z))
     return torch.cat([h * gains, m], -1)
 
 
-def _guessed(problems: Problems, attempt: int) -> Tensor:
-    B, C = (A.matrices[:, 0].squeeze(0) for A in (problems.B, problems.C))
-    if problems.snapshots > 1:
-        return guess.from_snapshots(problems.y, C, attempt)
-    return guess.from_peak(problems.y, B, C, attempt, (problems.of_h.dense, problems.of_m.dense))
+def _likeliest(problems: Problems, A: Dictionary) -> Tensor:
+    """A guess weighs every pair of columns. Of many, it gets those that are large where y is."""
+    dense = (problems.of_h if A.in_common else problems.of_m).dense
+    if dense or problems.snapshots > 1 or A.width <= GUESSED_AMONG:
+        return A.matrices[:, 0].squeeze(0)
+    size = problems.y.abs().sqrt()[:, None]
+    hints = A.holding(A.matrices.abs()).adjoint(size - size.mean(-1, keepdim=True))
+    return A.columns(hints.topk(GUESSED_AMONG).indices)[:, 0].mT
 
 
 def _best(problems: Problems, t: Tensor, so_far: Tensor) -> Tensor:

@@ -15,9 +15,10 @@ from torchbh.algebra.vectors import probe, squares
 from torchbh.problem.pairs import ZERO, Problems
 from torchbh.recovery import accuracy
 from torchbh.recovery.fit import Fit
-from torchbh.recovery.noise import OUTLYING, Noise
+from torchbh.recovery.noise import OUTLYING, Noise, fitted
 
 OUTLIER_NATS = 2.6  # beyond what a measurement costs under noise of y's own size
+MIXTURES = (0.02, 0.2, 0.5, 0.8, 0.98)  # shares of h in what may be missing
 # No credit is given for noise below the first, as simple data are fitted exactly by chance. Fits
 # with noise below the second are equally exact.
 CREDITED, FINEST = 1e-3, 1e-6
@@ -30,6 +31,7 @@ class Explanation(NamedTuple):
     saving: Tensor  # over y as it is
     noise: Tensor
     outliers: Tensor
+    incomplete: Tensor  # the residual looks like entries that were missed
     error: Tensor
     undetermined: Tensor
     vague: Tensor  # y leaves the pair wide open
@@ -54,6 +56,7 @@ class Explanation(NamedTuple):
             problems.rest.clone(),
             *(real(math.inf), real(0), real(0), real(math.inf)),
             outliers=torch.zeros_like(problems.counted),
+            incomplete=each(False),
             error=real(math.inf),
             undetermined=torch.ones_like(problems.always),
             vague=each(True),
@@ -81,11 +84,13 @@ def explained(fit: Fit, noise: Noise) -> Explanation:
     coarser = (max(FINEST, problems.grain) / level).clamp(min=1)
     of_rows = torch.where(outliers, OUTLIER_NATS, (noise.deviation * coarser).log() * inliers)
     signs = _of_signs(fit)
-    length = _parts(fit) * of_rows.sum(-1) + _of_entries(fit, coarser) + signs
+    length = _parts(fit) * of_rows.sum(-1) + _of_entries(fit, level, coarser) + signs
 
     coarsest = (CREDITED / level).clamp(min=1)
     digits = (problems.y.abs() / (noise.deviation * coarsest)).clamp(min=1).log()
-    saving = _parts(fit) * (digits * _distinct(fit, inliers)).sum(-1) - _of_entries(fit, coarsest)
+    saving = _parts(fit) * (digits * _distinct(fit, inliers)).sum(-1) - _of_entries(
+        fit, level, coarsest
+    )
     spreads = problems.units * problems.precision.rsqrt()
     return Explanation(
         fit.z,
@@ -94,6 +99,7 @@ def explained(fit: Fit, noise: Noise) -> Explanation:
         saving.nan_to_num(0),
         level[:, 0],
         outliers,
+        _is_incomplete(fit, noise, coarser),
         *accuracy.assessed(fit, inliers, lost, coarser),
         *(torch.ones_like(inliers[:, 0]), fit.support, noise.floor, noise.level),
         torch.cat([v[:, :1] for v in problems.split(spreads)], -1),
@@ -105,12 +111,13 @@ def _parts(fit: Fit) -> int:
     return 2 if fit.z.is_complex() else 1
 
 
-def _of_entries(fit: Fit, coarser: Tensor) -> Tensor:
-    """If the noise were so many times as large."""
+def _of_entries(fit: Fit, level: Tensor, coarser: Tensor) -> Tensor:
+    """If the noise were so many times its level. No entry is known better than all of y is."""
     problems, away = fit.problems, (fit.z - fit.problems.rest).abs()
     precision = problems.precision
     size = torch.where(precision > 0, precision.rsqrt(), away)
-    value = (size / (fit.standard_errors * coarser)).nan_to_num().clamp(1, 1e30).log()
+    errors = fit.variances.sqrt().maximum(away * level / fit.root.shape[-1] ** 0.5)
+    value = (size / (errors * coarser)).nan_to_num().clamp(1, 1e30).log()
     value = value + (precision * away.square()).log1p()  # a prior may itself be wrong
     place = ~problems.always * (math.log(fit.z.shape[-1]) - 1)
     return torch.where(fit.support, _parts(fit) * value + place, 0).sum(-1)
@@ -124,6 +131,18 @@ def _of_signs(fit: Fit) -> Tensor:
     counts = torch.stack([(fit.w * t > 0).sum(-1), (fit.w * t < 0).sum(-1)]).to(fit.root.dtype)
     nats = -torch.xlogy(counts, counts / counts.sum(0).clamp(min=1)).sum(0)
     return nats / fit.problems.snapshots
+
+
+def _is_incomplete(fit: Fit, noise: Noise, coarser: Tensor) -> Tensor:
+    """Entries missing from h leave a residual that goes as |x|, and those from m one as |w|.
+    Noise of either kind goes otherwise."""
+    problems, inexact = fit.problems, coarser[:, 0] == 1
+    if problems.of_h.dense or problems.of_m.dense or not inexact.any():
+        return torch.zeros_like(inexact)
+    w, x = (squares(v) / squares(v).mean(-1, keepdim=True) for v in (fit.w, fit.x))
+    shapes = [noise.deviation, *(((1 - share) * w + share * x).sqrt() for share in MIXTURES)]
+    costs = fitted(problems, fit.residual, fit.leverage, torch.stack(shapes))[2]
+    return inexact & (costs[1:].amin(0) < costs[0])
 
 
 def _lost(problems: Problems, noise: Noise) -> Tensor:

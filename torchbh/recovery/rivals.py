@@ -14,13 +14,13 @@ from torchbh.recovery.scaling import normalised
 
 # Nats by which a rival may be longer: at the least, and for each entry that was chosen, since a
 # search among more entries gains more by chance.
-MARGIN, MARGIN_FOR_EACH = 10.0, 1.5
+MARGIN, MARGIN_FOR_EACH = 8.0, 1.0
 SAME = 1e-4  # a distance within which two fits are one
 JOLTS = (0.4, 1.5, 4.0, 8.0, 8.0)  # of the narrower factor, in units of its own size
 KEPT = (0.2, 0.5)  # shares of the entries of m
 ATTEMPTS = 3 + len(JOLTS) + len(KEPT)
 SOLVING_STEPS = 20  # of conjugate gradients, for one factor when the other is given
-PROBED = 1024  # the most columns of each dictionary that are compared
+PROBED = 512  # the most columns of each dictionary that are compared
 UNUSUAL, SLACK = 1.5, 5.0  # times the overlap that chance gives, and nats beyond that
 
 
@@ -95,13 +95,18 @@ def farthest(problems: Problems, best: Explanation, found: Candidates) -> tuple[
     t may tell the best from one other pair. Where y alone allows several, the search has likely
     missed more, and t is not asked.
     """
-    rows, these = found.rows, problems.select(found.rows)
-    z, ours = normalised(these, found.z), normalised(problems, best.z)[rows]
     margin = MARGIN + MARGIN_FOR_EACH * (best.support & ~problems.always).sum(-1)
-    longer = found.length - (best.length + margin)[rows]
+    longer = found.length - (best.length + margin)[found.rows]
+    signs = found.signs - best.signs[found.rows]
+    near = (longer < signs.relu()) & (found.z != best.z[found.rows]).any(-1)
+    if not near.any():
+        return best.z + torch.nan, torch.zeros_like(best.error)
+    rows, longer, signs = found.rows[near], longer[near], signs[near]
+    these = problems.select(rows)
+    z, ours = normalised(these, found.z[near]), normalised(these, best.z[rows])
     distance = these.distance(z, ours).nan_to_num(0, 1)
     apart = (3 * best.error[rows]).clamp(min=SAME)
-    but_for_t = (longer < found.signs - best.signs[rows]) & (distance > apart)
+    but_for_t = (longer < signs) & (distance > apart)
     other = largest(rows, distance * but_for_t, len(best.z))
     several = but_for_t & (these.distance(z, z[other[rows]]) > apart)
     place = largest(rows, distance * ((longer < 0) | several) * (distance > SAME), len(best.z))

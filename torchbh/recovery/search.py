@@ -100,9 +100,10 @@ class Search:
         """Faint entries or outliers may be entries that a longer search finds."""
         best, sound = self.best, explains(self.best) & (self.best.noise >= FAINT)
         plain = (best.faint < 2) & ~best.outliers.any(-1)
+        complete = ~best.vague & ~best.incomplete
         exact = explains(best) & (best.noise <= EXACT * self.problems.eps)
         confirmed = (self.repeats >= REPEATS) & (best.noise < SOUND)
-        return exact | (sound & (confirmed | (~best.vague & (plain | (self.repeats > 0)))))
+        return exact | (sound & (confirmed | (complete & (plain | (self.repeats > 0)))))
 
 
 def _chunks(problems: Problems, rows: Tensor, floats: int) -> list[Tensor]:

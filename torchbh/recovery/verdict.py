@@ -12,6 +12,7 @@ from torchbh.recovery.explanation import Explanation
 from torchbh.recovery.scaling import normalised
 
 LEAST_SAVING = 20.0  # nats: a search saves nearly that much on a y that is only noise
+MOST_TAIL = 0.05  # an error, beyond which wrong entries may be making up for missing ones
 SLIGHT = 0.01  # noise: a fit this close that saves nothing has too few measurements
 
 
@@ -62,6 +63,7 @@ def judged(problems: Problems, best: Explanation, rival: Tensor, distance: Tenso
     doubt = torch.zeros_like(best.faint)
     for holds, cause in (  # the last that holds gives the cause
         (far | best.vague, Doubt.UNDETERMINED),
+        (best.incomplete & (best.error > MOST_TAIL), Doubt.UNEXPLAINED),
         (~explains(best) | (best.noise > MOST_ERROR), Doubt.UNEXPLAINED),
         (~explains(best) & close, Doubt.FEW),
         (best.contradicted, Doubt.AGAINST_PRIOR),
@@ -76,7 +78,7 @@ def judged(problems: Problems, best: Explanation, rival: Tensor, distance: Tenso
         for a, b in zip(ours, theirs, strict=True)
     ]
     best = best._replace(
-        error=best.error.maximum(distance / 2),
+        error=best.error.maximum(distance),
         undetermined=best.undetermined | torch.cat(differ, -1),
     )
     return Verdict(best, rival, doubt)
