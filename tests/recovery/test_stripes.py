@@ -5,7 +5,7 @@ import torch
 
 from benchmarks.signals import as_snapshots
 from tests.helpers import quietly
-from torchbh import ConvergenceWarning, recover
+from torchbh import recover
 from torchbh.priors import Dense, Sparse
 from torchbh.synthetic import recovery_error
 
@@ -22,8 +22,7 @@ def observed(gains, x=BUMP, noise=0.002):
 def test_weak_columns_are_found_and_dead_ones_marked():
     gains = 1 + 0.01 * torch.randn(128, dtype=F64)
     gains[[30, 70, 100]] *= torch.tensor([0.5, 0.8, 0])
-    with pytest.warns(ConvergenceWarning, match="contradicts"):
-        fit = recover(**observed(gains), priors=PRIORS)
+    fit = recover(**observed(gains), priors=PRIORS)
     assert (fit.h - gains)[gains > 0].abs().max() < 0.04
     assert fit.undetermined_h.equal(gains == 0) and fit.outliers.equal((gains == 0).tile(60))
 
@@ -36,7 +35,7 @@ def test_the_error_comes_from_the_data(slow, noise):
     given = observed(gains, noise=noise)
     fit = quietly(**given, priors=PRIORS)
     error = recovery_error(fit.h, fit.m, gains, given["C"].adjoint(BUMP.flatten()))
-    assert not fit.trusted or fit.error / 3 < error < 3 * fit.error
+    assert fit.trusted and error < 3 * fit.error
 
 
 def test_a_tube_on_the_axis_is_not_trusted_as_gains():

@@ -17,19 +17,29 @@ from torchbh.recovery.noise import unshrunk
 MOST_ERROR = 0.3  # of a pair, or of an entry beside the largest, that y is said to determine
 HIDDEN = 2.5  # standard errors: an entry this large may have been missed
 FAINT = 10.0  # standard errors: for each entry below this, another is expected under the noise
+SMALL, MANY = (
+    0.05,
+    4,
+)  # a tail has so many entries, and one in so many, below this share of the peak
+GAP = 1e3  # standard errors: if every entry has them, no tail reaches down to the noise
 ALONE = 0.9  # the leverage of a row that others hardly check
 SUSPECT, UNLIKELY = 0.05, 1e-3  # chances at which y widens a prior, and contradicts it
 HARMLESS = 0.03  # the most that a prior which y contradicts may have moved a trusted pair
 
 
-def assessed(fit: Fit, inliers: Tensor, lost: Tensor, coarser: Tensor) -> tuple[Tensor, ...]:
+def assessed(
+    fit: Fit, inliers: Tensor, lost: Tensor, level: Tensor, coarser: Tensor
+) -> tuple[Tensor, ...]:
     """The fields of an `Explanation` from `error` to `contradicted`. Rounding would hide a
     direction that is open, so an exact fit is judged as if its noise were `coarser`."""
     problems = fit.problems
     seen = ((problems.counted | problems.clipped) & ~lost).to(fit.root.dtype)
     touched = problems.energies(seen, seen) > 0
+    tail = _tail(fit, coarser) / level
     pattern = _pattern(fit, inliers).where(coarser == 1, 1)
-    faint = (fit.support & ~problems.always & (fit.significance < FAINT * pattern)).sum(-1, True)
+    # Faint entries under such noise suggest that the fit has swallowed the worst of it.
+    pattern = pattern.where(_faint(fit, pattern) < MANY - 1, pattern.square()).maximum(tail)
+    coarser, faint = coarser.where(tail == 0, 1), _faint(fit, pattern)
 
     # Entries over the length of their signal. None is expected above the largest found.
     sizes = problems.split(fit.z.abs() * problems.units * touched)
@@ -60,6 +70,22 @@ def assessed(fit: Fit, inliers: Tensor, lost: Tensor, coarser: Tensor) -> tuple[
         faint[:, 0],
         contradicted,
     )
+
+
+def _faint(fit: Fit, pattern: Tensor) -> Tensor:
+    return (fit.support & ~fit.problems.always & (fit.significance < FAINT * pattern)).sum(-1, True)
+
+
+def _tail(fit: Fit, coarser: Tensor) -> Tensor:
+    """Many small entries that fade towards the noise may be noise themselves, or what a wrong
+    gain leaves. This is the share of the signal that is in doubt, (n, 1)."""
+    problems, chosen = fit.problems, fit.support & ~fit.problems.always
+    parts = problems.split((fit.z - problems.rest).abs())
+    small = chosen & torch.cat([v < SMALL * v.amax(-1, True) for v in parts], -1)
+    shares = torch.cat([v / v.norm(dim=-1, keepdim=True) for v in problems.split(fit.z.abs())], -1)
+    many = small.sum(-1, True) >= (chosen.sum(-1, True) / MANY).clamp(min=MANY)
+    fades = (chosen & (fit.significance < GAP * coarser)).any(-1, True)
+    return (shares * (small & many & fades & (problems.rest == 0))).norm(dim=-1, keepdim=True) / 2
 
 
 def _pattern(fit: Fit, inliers: Tensor) -> Tensor:

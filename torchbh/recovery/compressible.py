@@ -20,7 +20,7 @@ from torchbh.problem.pairs import Problems
 from torchbh.recovery.accuracy import MOST_ERROR
 from torchbh.recovery.explanation import Explanation
 from torchbh.recovery.noise import OUTLYING
-from torchbh.recovery.scaling import normalised, to_centre
+from torchbh.recovery.scaling import to_centre
 from torchbh.recovery.verdict import Doubt, Verdict
 
 STEPS = 24
@@ -31,7 +31,9 @@ FIRST_SPREAD = 0.03  # of the centre's size, if it is to be estimated
 BEST_CONDITION = 1e-6  # of a basis that can be inverted without harm
 FILLING_STEPS = 15  # of conjugate gradients, for the measurements that do not count
 FREEDOM = 4.0  # of the Student distribution of the gains: a bad sensor is found, and not smeared
-LOOSER = 5.0  # times the stated spread, for the estimate that shows what rests on the prior
+MOST_BAD = 0.02  # the share of such sensors beyond which y contradicts the prior
+EARLY, LOOSER = 4, 8.0  # the first steps seek them, under a spread and a floor this much wider
+STATIONARY = 0.3  # of what all snapshots of x have in common, the share that may be gain
 UNRANKED = 1e30  # the cost beside a fit with a support, which takes its place only if trusted
 ARRAYS = 8  # of the size of one snapshot's dictionary
 
@@ -52,6 +54,7 @@ def applies(problems: Problems) -> bool:
 class Estimate(NamedTuple):
     z: Tensor
     precision: Tensor  # of h's prior, as it was stated or estimated
+    variances: Tensor  # of h
     noise: Tensor
 
 
@@ -69,10 +72,13 @@ def estimate(problems: Problems) -> Estimate:
     shape = (1 / torch.where(counted, weights, 1)) @ squares(A).T / squares(A).sum(-1)
     missing, x = not counted.all(), _filled_roughly(Y / _gain(B, h), counted)
     for number in range(STEPS):
+        if number == EARLY:
+            h = torch.where(precision * squares(h - centre) > OUTLYING**2, h, centre)
         w = _gain(B, h)
         x = torch.where(counted, Y / w, x)
         m = x @ A.T - rest
-        floor = FLOOR * _typical(m)
+        looser = LOOSER if number < EARLY else 1
+        floor = looser * FLOOR * _typical(m)
         reweighted = 1 / (squares(m) + floor.square() * shape)
         if missing:
             x = _filled(x, counted, A, m, reweighted)
@@ -84,6 +90,7 @@ def estimate(problems: Problems) -> Estimate:
         curvature = ((A.mH * reweighted.mean(1, keepdim=True)) @ A) * (seen.mH @ seen)
         J = B / w.mT  # from h to log w
         held = precision * (FREEDOM + 1) / (FREEDOM + precision * squares(h - centre))
+        held = held / looser**2
         H = worth[..., None] * (J.mH @ curvature @ J) + held.diag_embed()
         descent = worth * (pull.sum(1, keepdim=True) @ J.conj())[:, 0] - held * (h - centre)
         lower = torch.linalg.cholesky_ex(H)[0]
@@ -96,21 +103,26 @@ def estimate(problems: Problems) -> Estimate:
     m = torch.where(counted, Y / _gain(B, h), x) @ A.T
     z = to_centre(problems, torch.cat([h, m.flatten(1)], -1))
     noise = floor / FLOOR / squares(m).mean((1, 2), True).sqrt()
-    return Estimate(z, precision, noise.flatten())
+    return Estimate(z, precision, _variances(lower), noise.flatten())
 
 
 def judged(problems: Problems) -> Verdict:
-    """The slow part of the gain is only another signal, and the prior alone bounds it. So only a
-    stated spread can be trusted, and the error is how far the pair moves when that is loosened."""
-    z, precision, noise = estimate(problems)
+    """What all snapshots have in common may be gain or signal, and the prior alone decides. So
+    only a stated spread can be trusted, and the error grows with that common part."""
+    z, precision, variances, noise = estimate(problems)
     of_h, found = problems.of_h, Explanation.none(problems)
-    looser = estimate(problems._replace(of_h=of_h._replace(precision=precision / LOOSER**2))).z
-    error = problems.distance(looser, z).hypot(noise).nan_to_num(torch.inf)
+    h, units = problems.split(z)[0], problems.split(problems.units)[0]
+    common = problems.by_snapshot(problems.signals(z)[1]).abs().mean(1)
+    of_gain = (variances * units.square()).sum(-1) / squares(h * units).sum(-1)
+    of_gain = of_gain + (STATIONARY * common.std(-1) / common.mean(-1)).square()
+    error = (of_gain + noise.square()).sqrt().nan_to_num(torch.inf)
     doubt = torch.full_like(found.faint, Doubt.UNDETERMINED.value)
     if of_h.holds:
-        against = precision * squares(of_h.away(problems.split(z)[0])) > OUTLYING**2
+        against = precision * squares(of_h.away(h)) > OUTLYING**2
         doubt = doubt.masked_fill(error <= MOST_ERROR, Doubt.NONE.value)
-        doubt = doubt.masked_fill(against.any(-1), Doubt.AGAINST_PRIOR.value)
+        doubt = doubt.masked_fill(
+            against.sum(-1) > MOST_BAD * h.shape[-1], Doubt.AGAINST_PRIOR.value
+        )
     Y = problems.by_snapshot(problems.y)
     alive = Y.any(1, keepdim=True).expand_as(Y).flatten(1)
     best = found._replace(
@@ -121,10 +133,7 @@ def judged(problems: Problems) -> Verdict:
         error=error,
         undetermined=problems.energies(*[alive.to(error.dtype)] * 2) == 0,
     )
-    rival = normalised(problems, looser).where(
-        doubt[:, None] == Doubt.UNDETERMINED.value, torch.nan
-    )
-    return Verdict(best, rival, doubt)
+    return Verdict(best, z + torch.nan, doubt)
 
 
 def _prior(problems: Problems) -> tuple[Tensor, Tensor]:

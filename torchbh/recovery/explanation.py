@@ -19,9 +19,10 @@ from torchbh.recovery.noise import OUTLYING, Noise, fitted
 
 OUTLIER_NATS = 2.6  # beyond what a measurement costs under noise of y's own size
 MIXTURES = (0.02, 0.2, 0.5, 0.8, 0.98)  # shares of h in what may be missing
+CROWDED, PROOF = 6, 3.0  # with fewer rows for each entry, noise must be likelier by so many nats
 # No credit is given for noise below the first, as simple data are fitted exactly by chance. Fits
 # with noise below the second are equally exact.
-CREDITED, FINEST = 1e-3, 1e-6
+CREDITED, FINEST = 3e-4, 1e-6
 
 
 class Explanation(NamedTuple):
@@ -81,16 +82,15 @@ def explained(fit: Fit, noise: Noise) -> Explanation:
     )
     level = (energy / power).sqrt().nan_to_num(math.inf)
 
-    coarser = (max(FINEST, problems.grain) / level).clamp(min=1)
-    of_rows = torch.where(outliers, OUTLIER_NATS, (noise.deviation * coarser).log() * inliers)
-    signs = _of_signs(fit)
-    length = _parts(fit) * of_rows.sum(-1) + _of_entries(fit, level, coarser) + signs
+    finest = max(FINEST, problems.grain)
+    coarser, coarsest = ((v / level).clamp(min=1) for v in (finest, CREDITED))
+    of_rows = (noise.deviation * coarser).clamp(min=finest).log()
+    of_rows, signs = torch.where(outliers, OUTLIER_NATS, of_rows * inliers), _of_signs(fit)
+    length = _parts(fit) * of_rows.sum(-1) + _of_entries(fit, noise, coarser, finest) + signs
 
-    coarsest = (CREDITED / level).clamp(min=1)
-    digits = (problems.y.abs() / (noise.deviation * coarsest)).clamp(min=1).log()
-    saving = _parts(fit) * (digits * _distinct(fit, inliers)).sum(-1) - _of_entries(
-        fit, level, coarsest
-    )
+    digits = (problems.y.abs() / (noise.deviation * coarsest).clamp(min=CREDITED)).clamp(min=1)
+    saving = _parts(fit) * (digits.log() * _distinct(fit, inliers)).sum(-1)
+    saving = saving - _of_entries(fit, noise, coarsest, CREDITED)
     spreads = problems.units * problems.precision.rsqrt()
     return Explanation(
         fit.z,
@@ -100,7 +100,7 @@ def explained(fit: Fit, noise: Noise) -> Explanation:
         level[:, 0],
         outliers,
         _is_incomplete(fit, noise, coarser),
-        *accuracy.assessed(fit, inliers, lost, coarser),
+        *accuracy.assessed(fit, inliers, lost, level, coarser),
         *(torch.ones_like(inliers[:, 0]), fit.support, noise.floor, noise.level),
         torch.cat([v[:, :1] for v in problems.split(spreads)], -1),
     )
@@ -111,13 +111,15 @@ def _parts(fit: Fit) -> int:
     return 2 if fit.z.is_complex() else 1
 
 
-def _of_entries(fit: Fit, level: Tensor, coarser: Tensor) -> Tensor:
+def _of_entries(fit: Fit, noise: Noise, coarser: Tensor, finest: float) -> Tensor:
     """If the noise were so many times its level. No entry is known better than all of y is."""
     problems, away = fit.problems, (fit.z - fit.problems.rest).abs()
     precision = problems.precision
     size = torch.where(precision > 0, precision.rsqrt(), away)
-    errors = fit.variances.sqrt().maximum(away * level / fit.root.shape[-1] ** 0.5)
-    value = (size / (errors * coarser)).nan_to_num().clamp(1, 1e30).log()
+    least = away * noise.level.clamp(min=finest) / fit.root.shape[-1] ** 0.5
+    value = (
+        (size / (fit.variances.sqrt() * coarser).maximum(least)).nan_to_num().clamp(1, 1e30).log()
+    )
     value = value + (precision * away.square()).log1p()  # a prior may itself be wrong
     place = ~problems.always * (math.log(fit.z.shape[-1]) - 1)
     return torch.where(fit.support, _parts(fit) * value + place, 0).sum(-1)
@@ -142,7 +144,8 @@ def _is_incomplete(fit: Fit, noise: Noise, coarser: Tensor) -> Tensor:
     w, x = (squares(v) / squares(v).mean(-1, keepdim=True) for v in (fit.w, fit.x))
     shapes = [noise.deviation, *(((1 - share) * w + share * x).sqrt() for share in MIXTURES)]
     costs = fitted(problems, fit.residual, fit.leverage, torch.stack(shapes))[2]
-    return inexact & (costs[1:].amin(0) < costs[0])
+    crowded = CROWDED * fit.support.sum(-1) > problems.informative.sum(-1)
+    return inexact & (costs[1:].amin(0) < costs[0] + PROOF * crowded)
 
 
 def _lost(problems: Problems, noise: Noise) -> Tensor:

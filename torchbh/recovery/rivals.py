@@ -9,16 +9,17 @@ from torchbh.algebra.systems import conjugate_gradients
 from torchbh.algebra.vectors import probe, ranks, squares
 from torchbh.problem.pairs import Problems
 from torchbh.problem.snapshots import Dictionary
-from torchbh.recovery.explanation import Explanation
+from torchbh.recovery.explanation import FINEST, Explanation
 from torchbh.recovery.scaling import normalised
 
-# Nats by which a rival may be longer: at the least, and for each entry that was chosen, since a
-# search among more entries gains more by chance.
-MARGIN, MARGIN_FOR_EACH = 8.0, 1.0
+# A rival may be longer by so many nats, and by this share of the digits of the entries that were
+# chosen: the more a search had to choose, the likelier it is to have missed a shorter pair.
+MARGIN, SHARE = 8.0, 0.3
+SWAPPED = 0.9  # the correlation of another pair's w with our x, from which they changed places
 SAME = 1e-4  # a distance within which two fits are one
-JOLTS = (0.4, 1.5, 4.0, 8.0, 8.0)  # of the narrower factor, in units of its own size
-KEPT = (0.2, 0.5)  # shares of the entries of m
-ATTEMPTS = 3 + len(JOLTS) + len(KEPT)
+JOLTS = (0.5, 2.0, 8.0, 8.0, 8.0)  # of the narrower factor, in units of its own size
+KEPT = (0.25, 0.5)  # shares of the entries of m
+ATTEMPTS = 5 + len(JOLTS) + len(KEPT)
 SOLVING_STEPS = 20  # of conjugate gradients, for one factor when the other is given
 PROBED = 512  # the most columns of each dictionary that are compared
 UNUSUAL, SLACK = 1.5, 5.0  # times the overlap that chance gives, and nats beyond that
@@ -61,8 +62,8 @@ def starts(problems: Problems, z: Tensor) -> Tensor:
     one; it loses its smaller entries; w takes the place of x; or the narrower factor is jolted."""
     h, m = problems.split(z)
     h, m = h[:, None], problems.by_snapshot(m)
-    order = ranks(m.abs()) / m.count_nonzero(-1)[..., None]
-    changed = [[], [m.roll(1, -1), m.roll(-1, -1), *(m * (order < share) for share in KEPT)]]
+    pruned = [m * (ranks(m.abs()) < share * m.count_nonzero(-1)[..., None]) for share in KEPT]
+    changed = [[], pruned + [v.roll(step, -1) for v in (m, pruned[0]) for step in (1, -1)]]
     x = problems.C.times(m)
     changed[0].append(_solved(problems.B, torch.ones_like(x), x))
     side = int(problems.C.size < problems.B.size)
@@ -92,26 +93,24 @@ def _solved(A: Dictionary, slope: Tensor, target: Tensor) -> Tensor:
 def farthest(problems: Problems, best: Explanation, found: Candidates) -> tuple[Tensor, Tensor]:
     """Of the fits that are about as short as the best: its z, or NaN, and its distance.
 
-    t may tell the best from one other pair. Where y alone allows several, the search has likely
-    missed more, and t is not asked.
+    t may tell w from x. It rules out no other pair, for where y has several the search is likely
+    to have missed one that agrees with t.
     """
-    margin = MARGIN + MARGIN_FOR_EACH * (best.support & ~problems.always).sum(-1)
+    digits = -best.noise.clamp(FINEST, 1).log() * (2 if best.z.is_complex() else 1)
+    margin = MARGIN + SHARE * digits * (best.support & ~problems.always).sum(-1)
     longer = found.length - (best.length + margin)[found.rows]
-    signs = found.signs - best.signs[found.rows]
-    near = (longer < signs.relu()) & (found.z != best.z[found.rows]).any(-1)
+    signs = (found.signs - best.signs[found.rows]).relu()
+    near = (longer < signs) & (found.z != best.z[found.rows]).any(-1)
     if not near.any():
         return best.z + torch.nan, torch.zeros_like(best.error)
-    rows, longer, signs = found.rows[near], longer[near], signs[near]
-    these = problems.select(rows)
+    rows, these = found.rows[near], problems.select(found.rows[near])
     z, ours = normalised(these, found.z[near]), normalised(these, best.z[rows])
-    distance = these.distance(z, ours).nan_to_num(0, 1)
-    apart = (3 * best.error[rows]).clamp(min=SAME)
-    but_for_t = (longer < signs) & (distance > apart)
-    other = largest(rows, distance * but_for_t, len(best.z))
-    several = but_for_t & (these.distance(z, z[other[rows]]) > apart)
-    place = largest(rows, distance * ((longer < 0) | several) * (distance > SAME), len(best.z))
-    z, distance = torch.cat([z, best.z[:1] + torch.nan]), torch.cat([distance, margin[:1] * 0])
-    return z[place], distance[place]
+    distance = these.distance(*(v * ~best.undetermined[rows] for v in (z, ours))).nan_to_num(0, 1)
+    w, x = these.signals(z)[0], these.signals(ours)[1]
+    swapped = torch.linalg.vecdot(w, x).abs() > SWAPPED * w.norm(dim=-1) * x.norm(dim=-1)
+    distance = distance * (distance > SAME) * ~(swapped & (longer[near] > 0))
+    place = largest(rows, distance, len(best.z))
+    return z[place].where(place[:, None] >= 0, torch.nan), distance[place] * (place >= 0)
 
 
 def largest(rows: Tensor, score: Tensor, count: int) -> Tensor:

@@ -12,7 +12,7 @@ from torchbh.problem.snapshots import SMALLER
 from torchbh.recovery import blind, compressible, rivals, starts
 from torchbh.recovery.explanation import Explanation, explained
 from torchbh.recovery.noise import EXACT
-from torchbh.recovery.support import FULLEST, THOROUGH, Plan, refined
+from torchbh.recovery.support import FULLEST, FROM_AFAR, Plan, refined
 from torchbh.recovery.verdict import Doubt, Verdict, explains, judged
 
 FAINT = 3e-4  # noise this faint may be an exact fit that was not reached, so the search goes on
@@ -74,7 +74,7 @@ class Search:
                 z = rivals.starts(problems.select(these), best.z[these])
                 if _work(problems) > SMALL_FIT:
                     z[blind.unexplained(problems.select(these), z) > blind.PROMISING] = torch.nan
-                self._refine(these.repeat_interleave(z.shape[1]), z.flatten(0, 1), THOROUGH)
+                self._refine(these.repeat_interleave(z.shape[1]), z.flatten(0, 1), FROM_AFAR)
             rows = self.rows[best.length < before - rivals.MARGIN]
         found = rivals.Candidates(*map(torch.cat, zip(*self.found, strict=True)))
         best.vague[rows] = True  # a search that is still gaining has not failed
@@ -102,6 +102,7 @@ class Search:
         plain = (best.faint < 2) & ~best.outliers.any(-1)
         complete = ~best.vague & ~best.incomplete
         exact = explains(best) & (best.noise <= EXACT * self.problems.eps)
+        exact &= ~best.vague | (self.repeats > 0)
         confirmed = (self.repeats >= REPEATS) & (best.noise < SOUND)
         return exact | (sound & (confirmed | (complete & (plain | (self.repeats > 0)))))
 

@@ -44,6 +44,7 @@ THOROUGH = Plan(
     ),
     3,
 )
+FROM_AFAR = Plan((Round(6, 1e-9), *THOROUGH.rounds[::2]), 3)  # at first no entry leaves
 DENSE_STEPS = 14  # where there is no support to find
 
 

@@ -12,7 +12,8 @@ from torchbh.recovery.explanation import Explanation
 from torchbh.recovery.scaling import normalised
 
 LEAST_SAVING = 20.0  # nats: a search saves nearly that much on a y that is only noise
-MOST_TAIL = 0.05  # an error, beyond which wrong entries may be making up for missing ones
+MOST_TAIL = 0.04  # an error, beyond which wrong entries may be making up for missing ones
+LOUD = 0.1  # noise that may as well be signal which the dictionaries cannot hold
 SLIGHT = 0.01  # noise: a fit this close that saves nothing has too few measurements
 
 
@@ -64,7 +65,8 @@ def judged(problems: Problems, best: Explanation, rival: Tensor, distance: Tenso
     for holds, cause in (  # the last that holds gives the cause
         (far | best.vague, Doubt.UNDETERMINED),
         (best.incomplete & (best.error > MOST_TAIL), Doubt.UNEXPLAINED),
-        (~explains(best) | (best.noise > MOST_ERROR), Doubt.UNEXPLAINED),
+        ((best.noise > LOUD) & (best.noise + best.error > MOST_ERROR), Doubt.UNEXPLAINED),
+        (~explains(best), Doubt.UNEXPLAINED),
         (~explains(best) & close, Doubt.FEW),
         (best.contradicted, Doubt.AGAINST_PRIOR),
     ):
