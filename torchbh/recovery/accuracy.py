@@ -21,7 +21,7 @@ SMALL, MANY = (
     0.05,
     4,
 )  # a tail has so many entries, and one in so many, below this share of the peak
-GAP = 1e3  # standard errors: if every entry has them, no tail reaches down to the noise
+GAP = 1e4  # standard errors: if every entry has them, no tail reaches down to the noise
 ALONE = 0.9  # the leverage of a row that others hardly check
 SUSPECT, UNLIKELY = 0.05, 1e-3  # chances at which y widens a prior, and contradicts it
 HARMLESS = 0.03  # the most that a prior which y contradicts may have moved a trusted pair
@@ -35,8 +35,8 @@ def assessed(
     problems = fit.problems
     seen = ((problems.counted | problems.clipped) & ~lost).to(fit.root.dtype)
     touched = problems.energies(seen, seen) > 0
-    tail = _tail(fit, coarser) / level
-    pattern = _pattern(fit, inliers).where(coarser == 1, 1)
+    tail = _tail(fit) / level
+    pattern = of_noise = _pattern(fit, inliers).where(coarser == 1, 1)
     # Faint entries under such noise suggest that the fit has swallowed the worst of it.
     pattern = pattern.where(_faint(fit, pattern) < MANY - 1, pattern.square()).maximum(tail)
     coarser, faint = coarser.where(tail == 0, 1), _faint(fit, pattern)
@@ -68,6 +68,7 @@ def assessed(
         undetermined,
         vague,
         faint[:, 0],
+        of_noise[:, 0],
         contradicted,
     )
 
@@ -76,7 +77,7 @@ def _faint(fit: Fit, pattern: Tensor) -> Tensor:
     return (fit.support & ~fit.problems.always & (fit.significance < FAINT * pattern)).sum(-1, True)
 
 
-def _tail(fit: Fit, coarser: Tensor) -> Tensor:
+def _tail(fit: Fit) -> Tensor:
     """Many small entries that fade towards the noise may be noise themselves, or what a wrong
     gain leaves. This is the share of the signal that is in doubt, (n, 1)."""
     problems, chosen = fit.problems, fit.support & ~fit.problems.always
@@ -84,7 +85,7 @@ def _tail(fit: Fit, coarser: Tensor) -> Tensor:
     small = chosen & torch.cat([v < SMALL * v.amax(-1, True) for v in parts], -1)
     shares = torch.cat([v / v.norm(dim=-1, keepdim=True) for v in problems.split(fit.z.abs())], -1)
     many = small.sum(-1, True) >= (chosen.sum(-1, True) / MANY).clamp(min=MANY)
-    fades = (chosen & (fit.significance < GAP * coarser)).any(-1, True)
+    fades = (chosen & (fit.significance < GAP)).any(-1, True)
     return (shares * (small & many & fades & (problems.rest == 0))).norm(dim=-1, keepdim=True) / 2
 
 

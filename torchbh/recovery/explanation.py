@@ -37,6 +37,7 @@ class Explanation(NamedTuple):
     undetermined: Tensor
     vague: Tensor  # y leaves the pair wide open
     faint: Tensor  # how many entries stand only a little above the noise
+    pattern: Tensor  # 1 for a white residual; otherwise the factor on each standard error
     contradicted: Tensor  # by y, is a prior that has a say
     # What `finish` needs, if the pair came from a search for its support:
     searched: Tensor
@@ -62,6 +63,7 @@ class Explanation(NamedTuple):
             undetermined=torch.ones_like(problems.always),
             vague=each(True),
             faint=each(0),
+            pattern=real(1),
             contradicted=each(False),
             searched=each(False),
             support=torch.zeros_like(problems.always),

@@ -36,13 +36,13 @@ class Candidates(NamedTuple):
 
 def are_possible(problems: Problems) -> Tensor:
     """Unless B and C are plainly unrelated, as random ones are. Then their columns, and their
-    columns' products, overlap no more than if the rows of C were shuffled."""
+    columns' products, overlap no more than if the rows of C were shuffled. Snapshots are too
+    short to tell."""
     single = torch.complex64 if problems.y.is_complex() else torch.float32
     B, C = (A.matrices[:, 0, :, :PROBED].to(single) for A in (problems.B, problems.C))
-    B = B * problems.snapshots**0.5
     shuffled = C[:, probe(C.shape[1], 1, problems.weights)[0].argsort()]
     related = (_overlaps(B, C) > UNUSUAL * _overlaps(B, shuffled) + SLACK).any(0)
-    return (related | problems.B.is_diagonal).expand(len(problems.y))
+    return (related | problems.B.is_diagonal | (problems.snapshots > 1)).expand(len(problems.y))
 
 
 def _overlaps(B: Tensor, C: Tensor) -> Tensor:
@@ -52,7 +52,9 @@ def _overlaps(B: Tensor, C: Tensor) -> Tensor:
     products = squares((B.mH * (B[..., i] * C[..., j])[:, None]) @ C.conj())
     products = (products / (energies * energies[:, i, j, None, None])).nan_to_num(0, 0)
     products[:, i, j] = 0
-    shares = [v.flatten(1).clamp(max=1 - 1e-6) for v in (squares(B.mH @ C), products)]
+    shares = [
+        v.flatten(1).clamp(max=1 - 1e-6) for v in (squares((B - B.mean(1, True)).mH @ C), products)
+    ]
     found = [-(-v.amax(-1)).log1p() for v in shares] + [v.sum(-1) for v in shares]
     return torch.stack(found) * B.shape[1] / 2
 
@@ -97,7 +99,9 @@ def farthest(problems: Problems, best: Explanation, found: Candidates) -> tuple[
     to have missed one that agrees with t.
     """
     digits = -best.noise.clamp(FINEST, 1).log() * (2 if best.z.is_complex() else 1)
-    margin = MARGIN + SHARE * digits * (best.support & ~problems.always).sum(-1)
+    margin = MARGIN * best.pattern.square() + SHARE * digits * (
+        best.support & ~problems.always
+    ).sum(-1)
     longer = found.length - (best.length + margin)[found.rows]
     signs = (found.signs - best.signs[found.rows]).relu()
     near = (longer < signs) & (found.z != best.z[found.rows]).any(-1)

@@ -12,12 +12,14 @@ from torchbh.problem.snapshots import SMALLER
 from torchbh.recovery import blind, compressible, rivals, starts
 from torchbh.recovery.explanation import Explanation, explained
 from torchbh.recovery.noise import EXACT
-from torchbh.recovery.support import FULLEST, FROM_AFAR, Plan, refined
-from torchbh.recovery.verdict import Doubt, Verdict, explains, judged
+from torchbh.recovery.scaling import normalised
+from torchbh.recovery.support import FROM_AFAR, FULLEST, Plan, refined
+from torchbh.recovery.verdict import NEAR, Doubt, Verdict, explains, judged
 
 FAINT = 3e-4  # noise this faint may be an exact fit that was not reached, so the search goes on
 REPEATS, SOUND = 2, 0.1  # so many more starts that end in one fit, with less noise, end the search
 ROUNDS = 4  # of the search for a rival, each from a better fit that the last one found
+DISTANT = 0.7  # a start nearer than this to a large fit would only lead back to it
 ALIKE = 0.5  # the likeness of snapshots that are not worth a long search for a support
 ARRAYS = 4  # of the size of a Jacobian, that a fit holds at once
 # Multiplications in one step of a fit, up to which rivals are sought at random, every start is
@@ -67,18 +69,28 @@ class Search:
                 self._refine(these, start.find(problems.select(these), best.z[these]), start.plan)
             if not len(rows := rows[~self._settled()[rows]]):
                 break
-        rows = self.rows[explains(best) & rivals.are_possible(problems)]
+        related = rivals.are_possible(problems)
+        rows = self.rows[explains(best) & related]
         for _ in range(ROUNDS):
             before = best.length.clone()
             for these in _chunks(problems, rows, ARRAYS * rivals.ATTEMPTS * _floats(problems)):
-                z = rivals.starts(problems.select(these), best.z[these])
-                if _work(problems) > SMALL_FIT:
-                    z[blind.unexplained(problems.select(these), z) > blind.PROMISING] = torch.nan
-                self._refine(these.repeat_interleave(z.shape[1]), z.flatten(0, 1), FROM_AFAR)
+                self._challenge(these)
             rows = self.rows[best.length < before - rivals.MARGIN]
-        found = rivals.Candidates(*map(torch.cat, zip(*self.found, strict=True)))
         best.vague[rows] = True  # a search that is still gaining has not failed
+        best.vague.logical_or_(related & (best.error > NEAR))
+        found = rivals.Candidates(*map(torch.cat, zip(*self.found, strict=True)))
         return judged(problems, best, *rivals.farthest(problems, best, found))
+
+    def _challenge(self, rows: Tensor) -> None:
+        """A large problem gets only the starts that are already a fair fit, and a distant one."""
+        z = rivals.starts(self.problems.select(rows), self.best.z[rows])
+        rows, z = rows.repeat_interleave(z.shape[1]), z.flatten(0, 1)
+        if _work(self.problems) > SMALL_FIT:
+            these = self.problems.select(rows)
+            distance = these.distance(*(normalised(these, v) for v in (z, self.best.z[rows])))
+            fair = blind.unexplained(these, z[:, None])[:, 0] < blind.PROMISING
+            z[~(fair & (distance > DISTANT))] = torch.nan
+        self._refine(rows, z, FROM_AFAR)
 
     def _refine(self, rows: Tensor, z: Tensor, plan: Plan) -> None:
         """A problem may come several times."""

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torchbh.problem.pairs import Problems
 from torchbh.recovery.accuracy import MOST_ERROR
-from torchbh.recovery.explanation import Explanation
+from torchbh.recovery.explanation import FINEST, Explanation
 from torchbh.recovery.scaling import normalised
 
 LEAST_SAVING = 20.0  # nats: a search saves nearly that much on a y that is only noise
 MOST_TAIL = 0.04  # an error, beyond which wrong entries may be making up for missing ones
 LOUD = 0.1  # noise that may as well be signal which the dictionaries cannot hold
+NEAR = 0.1  # a distance within which the covariance describes all the pairs that fit
 SLIGHT = 0.01  # noise: a fit this close that saves nothing has too few measurements
 
 
@@ -58,8 +59,9 @@ def explains(found: Explanation) -> Tensor:
 
 
 def judged(problems: Problems, best: Explanation, rival: Tensor, distance: Tensor) -> Verdict:
-    """A fit as short as the best that lies within three times its error only widens that."""
-    far = distance > 3 * best.error
+    """A fit as short as the best that lies within three times its error, or near it under
+    noise, only widens that error."""
+    far = distance > (3 * best.error).maximum(NEAR * (best.noise > FINEST))
     close = (best.noise < SLIGHT) | best.noise.isinf()
     doubt = torch.zeros_like(best.faint)
     for holds, cause in (  # the last that holds gives the cause
