@@ -36,17 +36,17 @@ def assessed(
     seen = ((problems.counted | problems.clipped) & ~lost).to(fit.root.dtype)
     touched = problems.energies(seen, seen) > 0
     tail = _tail(fit) / level
-    pattern = of_noise = _pattern(fit, inliers).where(coarser == 1, 1)
-    # Faint entries under such noise suggest that the fit has swallowed the worst of it.
-    pattern = pattern.where(_faint(fit, pattern) < MANY - 1, pattern.square()).maximum(tail)
-    coarser, faint = coarser.where(tail == 0, 1), _faint(fit, pattern)
+    # The fit may have swallowed the worst of a noise that has a pattern, so that counts twice.
+    pattern = _pattern(fit, inliers).where(coarser == 1, 1)
+    wider, coarser = pattern.square().maximum(tail), coarser.where(tail == 0, 1)
+    faint = (fit.support & ~problems.always & (fit.significance < FAINT * wider)).sum(-1, True)
 
     # Entries over the length of their signal. None is expected above the largest found.
     sizes = problems.split(fit.z.abs() * problems.units * touched)
     lengths = torch.cat([v.norm(dim=-1, keepdim=True).expand_as(v) for v in sizes], -1)
     peaks = torch.cat([v.amax(-1, True).expand_as(v) for v in sizes], -1) / lengths
     relative = problems.units / lengths * touched
-    reach = HIDDEN * fit.standard_errors * coarser * pattern * relative
+    reach = HIDDEN * fit.standard_errors * coarser * wider * relative
     hidden = reach.minimum(peaks) * ~fit.support
     likeliest = ranks(hidden * (HIDDEN + fit.significance)) < 2 + faint
     hidden, suspects = hidden * likeliest, likeliest & (hidden > 0) & (coarser == 1)
@@ -55,7 +55,7 @@ def assessed(
     alone = fit.leverage >= fit.leverage.amax(-1, True).clamp(min=ALONE)
     looser = fit
     if widened is not problems or suspects.any() or alone.any():
-        looser = Fit(widened, fit.z, fit.support | suspects, fit.root * ~alone / pattern)
+        looser = Fit(widened, fit.z, fit.support | suspects, fit.root * ~alone / wider)
     step = problems.distance(fit.z + looser.solve(looser.descent) * touched, fit.z)
     error = (_variance(looser, relative) * coarser[:, 0] ** 2 + squares(hidden).sum(-1)).sqrt()
     error = error.hypot(step).nan_to_num(math.inf)
@@ -68,13 +68,9 @@ def assessed(
         undetermined,
         vague,
         faint[:, 0],
-        of_noise[:, 0],
+        pattern[:, 0],
         contradicted,
     )
-
-
-def _faint(fit: Fit, pattern: Tensor) -> Tensor:
-    return (fit.support & ~fit.problems.always & (fit.significance < FAINT * pattern)).sum(-1, True)
 
 
 def _tail(fit: Fit) -> Tensor:
@@ -85,7 +81,7 @@ def _tail(fit: Fit) -> Tensor:
     small = chosen & torch.cat([v < SMALL * v.amax(-1, True) for v in parts], -1)
     shares = torch.cat([v / v.norm(dim=-1, keepdim=True) for v in problems.split(fit.z.abs())], -1)
     many = small.sum(-1, True) >= (chosen.sum(-1, True) / MANY).clamp(min=MANY)
-    fades = (chosen & (fit.significance < GAP)).any(-1, True)
+    fades = (chosen & (fit.significance < GAP)).sum(-1, True) > 1
     return (shares * (small & many & fades & (problems.rest == 0))).norm(dim=-1, keepdim=True) / 2
 
 

@@ -43,7 +43,7 @@ def in_order(problems: Problems) -> list[Start]:
     if problems.t is None or problems.y.is_complex():
         return [*first, *guessed, *(Start(find) for find in groups), Start(best_so_far)]
     known = [Start(with_slack, BRIEF), Start(plain), Start(with_slack), Start(without_pinned_rows)]
-    known += [Start(convex), Start(with_agreeing_rows), Start(shaken), Start(best_so_far)]
+    known += [Start(convex), Start(shaken), Start(best_so_far)]
     if problems.snapshots > 1 or problems.of_h.dense or problems.of_m.dense:
         known.insert(2, known.pop(4))  # the layers are tuned for one sparse pair
     quick = [Start(exact, CHECK)] * (problems.snapshots == 1)
@@ -93,13 +93,6 @@ def convex(problems: Problems, _: Tensor) -> Tensor:
     ]
     of_h, of_m = (Dense() if one else Sparse() for one in dense)
     return _optimum(problems, (of_h, of_m), lam=4 * LAM, tol=1e-3, max_iter=200)
-
-
-def with_agreeing_rows(problems: Problems, z: Tensor) -> Tensor:
-    """Those where the best fit bears t out."""
-    t = _signs(problems)
-    agreement = problems.signals(z)[0].sign() * t
-    return _tuned(problems, LAM, t * (agreement * agreement.sum(-1, True) >= 0))
 
 
 def shaken(problems: Problems, z: Tensor) -> Tensor:

@@ -12,9 +12,9 @@ from torchbh.recovery.explanation import FINEST, Explanation
 from torchbh.recovery.scaling import normalised
 
 LEAST_SAVING = 20.0  # nats: a search saves nearly that much on a y that is only noise
-MOST_TAIL = 0.04  # an error, beyond which wrong entries may be making up for missing ones
+MOST_TAIL = 0.005  # of y: if more is missing, wrong entries may be making up for it
 LOUD = 0.1  # noise that may as well be signal which the dictionaries cannot hold
-NEAR = 0.1  # a distance within which the covariance describes all the pairs that fit
+NEAR = 0.15  # a distance within which the covariance describes all the pairs that fit
 SLIGHT = 0.01  # noise: a fit this close that saves nothing has too few measurements
 
 
@@ -66,7 +66,7 @@ def judged(problems: Problems, best: Explanation, rival: Tensor, distance: Tenso
     doubt = torch.zeros_like(best.faint)
     for holds, cause in (  # the last that holds gives the cause
         (far | best.vague, Doubt.UNDETERMINED),
-        (best.incomplete & (best.error > MOST_TAIL), Doubt.UNEXPLAINED),
+        (best.incomplete & (best.noise > MOST_TAIL), Doubt.UNEXPLAINED),
         ((best.noise > LOUD) & (best.noise + best.error > MOST_ERROR), Doubt.UNEXPLAINED),
         (~explains(best), Doubt.UNEXPLAINED),
         (~explains(best) & close, Doubt.FEW),
