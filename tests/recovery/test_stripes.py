@@ -5,7 +5,6 @@ import torch
 
 from benchmarks.signals import as_snapshots
 from tests.helpers import quietly
-from torchbh import recover
 from torchbh.priors import Dense, Sparse
 from torchbh.synthetic import recovery_error
 
@@ -22,20 +21,23 @@ def observed(gains, x=BUMP, noise=0.002):
 def test_weak_columns_are_found_and_dead_ones_marked():
     gains = 1 + 0.01 * torch.randn(128, dtype=F64)
     gains[[30, 70, 100]] *= torch.tensor([0.5, 0.8, 0])
-    fit = recover(**observed(gains), priors=PRIORS)
+    fit = quietly(**observed(gains), priors=PRIORS)
     assert (fit.h - gains)[gains > 0].abs().max() < 0.04
     assert fit.undetermined_h.equal(gains == 0) and fit.outliers.equal((gains == 0).tile(60))
 
 
-@pytest.mark.parametrize(
-    ("slow", "noise"), [(0.08 * (ACROSS > 0), 0.002), (0.06 * (3 * ACROSS).cos(), 0.002), (0, 0.04)]
-)
+def test_a_step_between_modules_contradicts_the_spread():
+    gains = 1 + 0.01 * torch.randn(128, dtype=F64) + 0.08 * (ACROSS > 0)
+    assert not quietly(**observed(gains), priors=PRIORS).trusted
+
+
+@pytest.mark.parametrize(("slow", "noise"), [(0.06 * (3 * ACROSS).cos(), 0.002), (0, 0.04)])
 def test_the_error_comes_from_the_data(slow, noise):
     gains = 1 + 0.01 * torch.randn(128, dtype=F64) + slow
     given = observed(gains, noise=noise)
     fit = quietly(**given, priors=PRIORS)
     error = recovery_error(fit.h, fit.m, gains, given["C"].adjoint(BUMP.flatten()))
-    assert fit.trusted and error < 3 * fit.error
+    assert fit.trusted and fit.error / 3 < error < 3 * fit.error
 
 
 def test_a_tube_on_the_axis_is_not_trusted_as_gains():

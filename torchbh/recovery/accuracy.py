@@ -12,7 +12,7 @@ from torch import Tensor
 from torchbh.algebra.vectors import ranks, squares
 from torchbh.problem.pairs import Problems
 from torchbh.recovery.fit import Fit
-from torchbh.recovery.noise import unshrunk
+from torchbh.recovery.noise import EXACT, unshrunk
 
 MOST_ERROR = 0.3  # of a pair, or of an entry beside the largest, that y is said to determine
 HIDDEN = 2.5  # standard errors: an entry this large may have been missed
@@ -35,7 +35,7 @@ def assessed(
     problems = fit.problems
     seen = ((problems.counted | problems.clipped) & ~lost).to(fit.root.dtype)
     touched = problems.energies(seen, seen) > 0
-    tail = _tail(fit) / level
+    tail = _tail(fit, coarser) / level
     # The fit may have swallowed the worst of a noise that has a pattern, so that counts twice.
     pattern = _pattern(fit, inliers).where(coarser == 1, 1)
     wider, coarser = pattern.square().maximum(tail), coarser.where(tail == 0, 1)
@@ -73,15 +73,16 @@ def assessed(
     )
 
 
-def _tail(fit: Fit) -> Tensor:
+def _tail(fit: Fit, coarser: Tensor) -> Tensor:
     """Many small entries that fade towards the noise may be noise themselves, or what a wrong
     gain leaves. This is the share of the signal that is in doubt, (n, 1)."""
     problems, chosen = fit.problems, fit.support & ~fit.problems.always
     parts = problems.split((fit.z - problems.rest).abs())
-    small = chosen & torch.cat([v < SMALL * v.amax(-1, True) for v in parts], -1)
+    sizes = torch.cat([v / v.amax(-1, True) for v in parts], -1)
+    small = chosen & (sizes < SMALL) & (sizes > EXACT * problems.eps)
     shares = torch.cat([v / v.norm(dim=-1, keepdim=True) for v in problems.split(fit.z.abs())], -1)
     many = small.sum(-1, True) >= (chosen.sum(-1, True) / MANY).clamp(min=MANY)
-    fades = (chosen & (fit.significance < GAP)).sum(-1, True) > 1
+    fades = (small & (fit.significance < GAP * coarser.sqrt())).sum(-1, True) > 1
     return (shares * (small & many & fades & (problems.rest == 0))).norm(dim=-1, keepdim=True) / 2
 
 

@@ -33,7 +33,8 @@ FILLING_STEPS = 15  # of conjugate gradients, for the measurements that do not c
 FREEDOM = 4.0  # of the Student distribution of the gains: a bad sensor is found, and not smeared
 MOST_BAD = 0.02  # the share of such sensors beyond which y contradicts the prior
 EARLY, LOOSER = 4, 8.0  # the first steps seek them, under a spread and a floor this much wider
-STATIONARY = 0.3  # of what all snapshots of x have in common, the share that may be gain
+STATIONARY = 0.2  # the share of the contrast of x that may be gain, if its snapshots are alike
+TOO_NARROW = 2.5  # times a stated spread: one that y itself suggests contradicts it
 UNRANKED = 1e30  # the cost beside a fit with a support, which takes its place only if trusted
 ARRAYS = 8  # of the size of one snapshot's dictionary
 
@@ -108,20 +109,23 @@ def estimate(problems: Problems) -> Estimate:
 
 def judged(problems: Problems) -> Verdict:
     """What all snapshots have in common may be gain or signal, and the prior alone decides. So
-    only a stated spread can be trusted, and the error grows with that common part."""
+    only a stated spread can be trusted, and the error grows with the contrast that could hide a gain."""
     z, precision, variances, noise = estimate(problems)
     of_h, found = problems.of_h, Explanation.none(problems)
     h, units = problems.split(z)[0], problems.split(problems.units)[0]
-    common = problems.by_snapshot(problems.signals(z)[1]).abs().mean(1)
+    x = problems.by_snapshot(problems.signals(z)[1]).abs()
+    contrast = x.var(-1).mean(-1) / x.square().mean((1, 2)) * problems.likeness
     of_gain = (variances * units.square()).sum(-1) / squares(h * units).sum(-1)
-    of_gain = of_gain + (STATIONARY * common.std(-1) / common.mean(-1)).square()
+    of_gain = of_gain + STATIONARY**2 * contrast.relu()
     error = (of_gain + noise.square()).sqrt().nan_to_num(torch.inf)
     doubt = torch.full_like(found.faint, Doubt.UNDETERMINED.value)
     if of_h.holds:
         against = precision * squares(of_h.away(h)) > OUTLYING**2
+        asked = estimate(problems._replace(of_h=of_h._replace(precision=None))).precision
+        narrow = (precision / asked).log().mean(-1).exp() > TOO_NARROW**2
         doubt = doubt.masked_fill(error <= MOST_ERROR, Doubt.NONE.value)
         doubt = doubt.masked_fill(
-            against.sum(-1) > MOST_BAD * h.shape[-1], Doubt.AGAINST_PRIOR.value
+            narrow | (against.sum(-1) > MOST_BAD * h.shape[-1]), Doubt.AGAINST_PRIOR.value
         )
     Y = problems.by_snapshot(problems.y)
     alive = Y.any(1, keepdim=True).expand_as(Y).flatten(1)

@@ -84,15 +84,15 @@ def explained(fit: Fit, noise: Noise) -> Explanation:
     )
     level = (energy / power).sqrt().nan_to_num(math.inf)
 
-    finest = max(FINEST, problems.grain)
-    coarser, coarsest = ((v / level).clamp(min=1) for v in (finest, CREDITED))
-    of_rows = (noise.deviation * coarser).clamp(min=finest).log()
-    of_rows, signs = torch.where(outliers, OUTLIER_NATS, of_rows * inliers), _of_signs(fit)
-    length = _parts(fit) * of_rows.sum(-1) + _of_entries(fit, noise, coarser, finest) + signs
+    def at_least(least: float) -> Tensor:
+        return (noise.deviation * (least / level).clamp(min=1)).clamp(min=least)
 
-    digits = (problems.y.abs() / (noise.deviation * coarsest).clamp(min=CREDITED)).clamp(min=1)
-    saving = _parts(fit) * (digits.log() * _distinct(fit, inliers)).sum(-1)
-    saving = saving - _of_entries(fit, noise, coarsest, CREDITED)
+    finest, signs = max(FINEST, problems.grain), _of_signs(fit)
+    of_rows = torch.where(outliers, OUTLIER_NATS, at_least(finest).log() * inliers).sum(-1)
+    length = _parts(fit) * of_rows + _of_entries(fit, inliers / at_least(finest)) + signs
+    digits = (problems.y.abs() / at_least(CREDITED)).clamp(min=1).log() * _distinct(fit, inliers)
+    saving = _parts(fit) * digits.sum(-1) - _of_entries(fit, inliers / at_least(CREDITED))
+    coarser = (finest / level).clamp(min=1)
     spreads = problems.units * problems.precision.rsqrt()
     return Explanation(
         fit.z,
@@ -113,15 +113,13 @@ def _parts(fit: Fit) -> int:
     return 2 if fit.z.is_complex() else 1
 
 
-def _of_entries(fit: Fit, noise: Noise, coarser: Tensor, finest: float) -> Tensor:
-    """If the noise were so many times its level. No entry is known better than all of y is."""
+def _of_entries(fit: Fit, root: Tensor) -> Tensor:
+    """Under the noise that `root` makes white."""
     problems, away = fit.problems, (fit.z - fit.problems.rest).abs()
     precision = problems.precision
     size = torch.where(precision > 0, precision.rsqrt(), away)
-    least = away * noise.level.clamp(min=finest) / fit.root.shape[-1] ** 0.5
-    value = (
-        (size / (fit.variances.sqrt() * coarser).maximum(least)).nan_to_num().clamp(1, 1e30).log()
-    )
+    sharpness = problems.energies(squares(root * fit.x), squares(root * fit.w)).sqrt()
+    value = (size * sharpness).nan_to_num().clamp(min=1).log()
     value = value + (precision * away.square()).log1p()  # a prior may itself be wrong
     place = ~problems.always * (math.log(fit.z.shape[-1]) - 1)
     return torch.where(fit.support, _parts(fit) * value + place, 0).sum(-1)
@@ -147,7 +145,8 @@ def _is_incomplete(fit: Fit, noise: Noise, coarser: Tensor) -> Tensor:
     shapes = [noise.deviation, *(((1 - share) * w + share * x).sqrt() for share in MIXTURES)]
     costs = fitted(problems, fit.residual, fit.leverage, torch.stack(shapes))[2]
     crowded = CROWDED * fit.support.sum(-1) > problems.informative.sum(-1)
-    return inexact & (costs[1:].amin(0) < costs[0] + PROOF * crowded)
+    faint = (fit.support & (fit.significance < accuracy.FAINT)).sum(-1) >= accuracy.MANY
+    return inexact & ((costs[1:].amin(0) < costs[0] + PROOF * crowded) | (crowded & faint))
 
 
 def _lost(problems: Problems, noise: Noise) -> Tensor:

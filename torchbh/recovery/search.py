@@ -19,6 +19,8 @@ from torchbh.recovery.verdict import NEAR, Doubt, Verdict, explains, judged
 FAINT = 3e-4  # noise this faint may be an exact fit that was not reached, so the search goes on
 REPEATS, SOUND = 2, 0.1  # so many more starts that end in one fit, with less noise, end the search
 ROUNDS = 4  # of the search for a rival, each from a better fit that the last one found
+# With so many faint entries in one frame, a gain can imitate the signal beyond this error.
+FADING, LINEAR = 3, 0.04
 DISTANT = 0.7  # a start nearer than this to a large fit would only lead back to it
 ALIKE = 0.5  # the likeness of snapshots that are not worth a long search for a support
 ARRAYS = 4  # of the size of a Jacobian, that a fit holds at once
@@ -44,7 +46,7 @@ def search(problems: Problems, finite: Tensor, bar: Progress | None) -> Verdict:
         before = take(verdict, rows)
         found = Search(problems.select(rows), before.best.z).verdict(order)
         # A compressible answer gives way only to a trusted fit that is worth more.
-        worth = (found.best.error < before.best.error) | (before.doubt != Doubt.NONE.value)
+        worth = (found.best.error < before.best.error) | (before.doubt == Doubt.UNDETERMINED.value)
         taken = before.best.length.isinf() | ((found.doubt == Doubt.NONE.value) & worth)
         put(verdict, rows[taken], take(found, taken))
         if bar is not None:
@@ -77,7 +79,8 @@ class Search:
                 self._challenge(these)
             rows = self.rows[best.length < before - rivals.MARGIN]
         best.vague[rows] = True  # a search that is still gaining has not failed
-        best.vague.logical_or_(related & (best.error > NEAR))
+        fading = (best.faint >= FADING) & (problems.snapshots == 1)
+        best.vague.logical_or_(related & (best.error > torch.where(fading, LINEAR, NEAR)))
         found = rivals.Candidates(*map(torch.cat, zip(*self.found, strict=True)))
         return judged(problems, best, *rivals.farthest(problems, best, found))
 
@@ -114,7 +117,7 @@ class Search:
         plain = (best.faint < 2) & ~best.outliers.any(-1)
         complete = ~best.vague & ~best.incomplete
         exact = explains(best) & (best.noise <= EXACT * self.problems.eps)
-        exact &= ~best.vague | (self.repeats > 0)
+        exact &= ~(best.vague & best.outliers.any(-1))
         confirmed = (self.repeats >= REPEATS) & (best.noise < SOUND)
         return exact | (sound & (confirmed | (complete & (plain | (self.repeats > 0)))))
 
