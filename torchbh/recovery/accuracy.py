@@ -58,9 +58,10 @@ def assessed(
         looser = Fit(widened, fit.z, fit.support | suspects, fit.root * ~alone / wider)
     step = problems.distance(fit.z + looser.solve(looser.descent) * touched, fit.z)
     error = (_variance(looser, relative) * coarser[:, 0] ** 2 + squares(hidden).sum(-1)).sqrt()
-    error = error.hypot(step).nan_to_num(math.inf)
+    error = error.hypot(step).hypot((tail * level)[:, 0]).nan_to_num(math.inf)
+    unseen = (hidden * (reach > peaks * coarser)).any(-1) & (coarser[:, 0] > 1)  # by any inlier
     contradicted = (chance < UNLIKELY) & (step > HARMLESS)
-    vague = ~(error <= MOST_ERROR)
+    vague = ~(error <= MOST_ERROR) | unseen
     reach = torch.where(fit.support, looser.variances.sqrt() * coarser * relative, reach / HIDDEN)
     undetermined = ~touched | ~(reach <= MOST_ERROR * peaks)
     return (

@@ -99,7 +99,7 @@ def estimate(problems: Problems) -> Estimate:
         h = h + move[..., 0] * (LONGEST_STEP / (J @ move).abs().amax(1).clamp(min=LONGEST_STEP))
         h = h * (held * squares(centre)).sum(-1, True) / (held * centre.conj() * h).sum(-1, True)
         if problems.of_h.precision is None and number in REESTIMATED_AT:
-            precision = _reestimated(precision, h - centre, _variances(lower))
+            precision = precision * _reestimated(held, h - centre, _variances(lower))
 
     m = torch.where(counted, Y / _gain(B, h), x) @ A.T
     z = to_centre(problems, torch.cat([h, m.flatten(1)], -1))
@@ -109,7 +109,7 @@ def estimate(problems: Problems) -> Estimate:
 
 def judged(problems: Problems) -> Verdict:
     """What all snapshots have in common may be gain or signal, and the prior alone decides. So
-    only a stated spread can be trusted, and the error grows with the contrast that could hide a gain."""
+    only a stated spread can be trusted, and the error grows with the contrast of x."""
     z, precision, variances, noise = estimate(problems)
     of_h, found = problems.of_h, Explanation.none(problems)
     h, units = problems.split(z)[0], problems.split(problems.units)[0]
@@ -173,11 +173,10 @@ def _variances(lower: Tensor) -> Tensor:
 
 
 def _reestimated(precision: Tensor, away: Tensor, variances: Tensor) -> Tensor:
-    """MacKay's rule: the cost should equal the number of directions that y determines."""
+    """MacKay's factor: the cost should equal the number of directions that y determines."""
     determined = (1 - precision * variances).sum(-1, keepdim=True).clamp(min=1)
-    return precision * (
-        determined / (precision * squares(away)).sum(-1, True).clamp(min=1e-9)
-    ).clamp(0.25, 4)
+    cost = (precision * squares(away)).sum(-1, keepdim=True).clamp(min=1e-9)
+    return (determined / cost).clamp(0.25, 4)
 
 
 def _filled_roughly(x: Tensor, counted: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from torchbh.recovery.noise import OUTLYING, Noise, fitted
 
 OUTLIER_NATS = 2.6  # beyond what a measurement costs under noise of y's own size
 MIXTURES = (0.02, 0.2, 0.5, 0.8, 0.98)  # shares of h in what may be missing
-CROWDED, PROOF = 6, 3.0  # with fewer rows for each entry, noise must be likelier by so many nats
+CROWDED, PROOF = 6, 4.0  # with fewer rows for each entry, noise needs so many more nats of proof
 # No credit is given for noise below the first, as simple data are fitted exactly by chance. Fits
 # with noise below the second are equally exact.
 CREDITED, FINEST = 3e-4, 1e-6
@@ -139,14 +139,14 @@ def _is_incomplete(fit: Fit, noise: Noise, coarser: Tensor) -> Tensor:
     """Entries missing from h leave a residual that goes as |x|, and those from m one as |w|.
     Noise of either kind goes otherwise."""
     problems, inexact = fit.problems, coarser[:, 0] == 1
-    if problems.of_h.dense or problems.of_m.dense or not inexact.any():
+    if any(v.dense or v.centre is not None for v in problems.beliefs) or not inexact.any():
         return torch.zeros_like(inexact)
     w, x = (squares(v) / squares(v).mean(-1, keepdim=True) for v in (fit.w, fit.x))
     shapes = [noise.deviation, *(((1 - share) * w + share * x).sqrt() for share in MIXTURES)]
     costs = fitted(problems, fit.residual, fit.leverage, torch.stack(shapes))[2]
     crowded = CROWDED * fit.support.sum(-1) > problems.informative.sum(-1)
     faint = (fit.support & (fit.significance < accuracy.FAINT)).sum(-1) >= accuracy.MANY
-    return inexact & ((costs[1:].amin(0) < costs[0] + PROOF * crowded) | (crowded & faint))
+    return inexact & ((costs[1:].amin(0) < costs[0] + PROOF * crowded - 1) | (crowded & faint))
 
 
 def _lost(problems: Problems, noise: Noise) -> Tensor:

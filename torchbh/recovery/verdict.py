@@ -42,7 +42,8 @@ CAUSES = {
     Doubt.UNDETERMINED: (
         "y does not determine the pair: see rival_h, rival_m and the undetermined entries. It may "
         "have other factorisations, or be another signal under another gain. Look for repeated "
-        "columns and many zeros in y; state what you know of the gain with a prior such as "
+        "columns and many zeros in y. If the signals lie between the columns, use a finer "
+        "dictionary. Otherwise state what you know of the gain with a prior such as "
         "Dense(spread, centre=1), take more snapshots, or train a BranchHull on such signals"
     ),
 }
@@ -68,6 +69,7 @@ def judged(problems: Problems, best: Explanation, rival: Tensor, distance: Tenso
         (far | best.vague, Doubt.UNDETERMINED),
         (best.incomplete & (best.noise > MOST_TAIL), Doubt.UNEXPLAINED),
         ((best.noise > LOUD) & (best.noise + best.error > MOST_ERROR), Doubt.UNEXPLAINED),
+        (distance > 2 * MOST_ERROR, Doubt.UNDETERMINED),
         (~explains(best), Doubt.UNEXPLAINED),
         (~explains(best) & close, Doubt.FEW),
         (best.contradicted, Doubt.AGAINST_PRIOR),
