@@ -24,7 +24,7 @@ EDGE = (5, 5)  # pixels of the view, within which it places an edge
 DEEPEST = 0.05  # of a board's mean brightness: below this its reciprocal would be mere noise
 BOARD = 0.12, 0.3  # the darkest and the lightest that a board comes out
 OPEN = 0.5  # a share of the light that is read off paper, from which the bounds part fully
-NEWEST_WEIGHTS = 2
+NEWEST_WEIGHTS = 3
 _PIXELS = (-2, -1)
 
 

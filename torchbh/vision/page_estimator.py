@@ -29,8 +29,9 @@ from torchbh.vision.resampling import pooled, resize
 RHO = 30.0
 EDGE_PRICE, EDGE_RANGE = 1 / 4, 3  # the guide moves the log of the first by at most the second
 PAPER_PRICE = 1 / 20
-TINTED = 0.05, 0.15  # how far below the light's log a surface is no longer paper, with its grain
-BLEACHED = 0.02  # how much too low the log of the light comes out there
+TINTED = 0.15, 0.3  # how far below the light's log a surface is no longer paper
+STAINS = 1.5  # times the grain, which the review's faint remains of a shadow reach
+NOISIEST = 4  # times the grain in the mean light, which that in a deep shadow is taken to reach
 MOST_SLACK = 0.1  # by which the guide may lower the log of the envelope
 
 
@@ -57,8 +58,7 @@ class PaperEstimator(Unpickled, nn.Module):
         light, on_paper = self.first(look)
         if self.review is not None:
             light = self.review(look, light)
-            tinted = ramp((light - look.wide).amax(1, keepdim=True), *TINTED)
-            light, grain = light + BLEACHED * tinted, grain * (1 - tinted)
+            grain = grain * _graininess(light, look.wide)
         return Estimate((light.exp() - BLACK).clamp(min=BLACK).log(), on_paper, grain)
 
     def first(self, look: Look) -> tuple[Tensor, Tensor]:
@@ -90,3 +90,10 @@ class PaperEstimator(Unpickled, nn.Module):
         state = program.start_at(start.exp().flatten(2), self.C.adjoint(torch.ones_like(y)))
         light, white = unroll(program, state, schedule(base, y, self.num_layers))
         return (light.Az * white.Az).clamp(min=BLACK).log().view_as(start)
+
+
+def _graininess(light: Tensor, surface: Tensor) -> Tensor:
+    """Of each pixel, beside the whole page's. Noise grows as the light falls, and a figure has no
+    white to keep clean."""
+    paper = 1 - ramp((light - surface).amax(1, keepdim=True), *TINTED)
+    return STAINS * paper * (-light.mean(1, keepdim=True)).exp().clamp(1, NOISIEST)
