@@ -4,9 +4,8 @@ import itertools
 
 from tests.helpers import ROOT
 
-UPWARDS = (
-    "plumbing algebra kernels operators priors problem admm exact network recovery vision files cli"
-)
+UPWARDS = """plumbing algebra kernels operators priors problem admm exact network recovery
+vision files jobs cli"""
 
 
 def test_imports_run_one_way():

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from torchbh.vision.steady import Steady
     from torchbh.vision.volume import VolumeCorrection
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "BranchHull",
     "ConvergenceWarning",
