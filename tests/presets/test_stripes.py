@@ -80,6 +80,29 @@ def test_a_stack_is_its_rows_in_every_container(tmp_path):
         assert np.array_equal(file["counts"], rows)
 
 
+def test_floats_of_either_byte_order_and_no_complex_ones():
+    counts = counted(light(65)).astype("<f4")
+    assert np.array_equal(remove_stripes(counts.astype(">f4")), remove_stripes(counts))
+    with pytest.raises(TypeError, match="real numbers"):
+        remove_stripes(1j * counts, out=counts)
+
+
+@pytest.mark.filterwarnings("ignore:.*dead columns side by side")
+@pytest.mark.parametrize(("disc", "noise"), [((0.05, 0, 0.1, 600), 0), ((0.05, 0, 0.3, 60), 3)])
+def test_an_opaque_sample_keeps_its_shadow(disc, noise):
+    even = light(discs=[disc])
+    counts = counted(even) + np.random.default_rng(0).normal(0, noise, even.shape)
+    before, after = counts - even, remove_stripes(counts) - even
+    assert after.mean(0).std() < 0.8 * before.mean(0).std() and abs(after).max() < 0.15 * even.max()
+
+
+def test_a_wide_gap_is_filled_in_with_a_warning():
+    counts = counted(light())
+    counts[:, 100:130] = 0
+    with pytest.warns(UserWarning, match="1 of 1 sinograms have over 21 dead columns"):
+        assert remove_stripes(counts).min() > 0
+
+
 def test_what_is_no_count_is_left_with_a_warning():
     with pytest.warns(UserWarning, match="not their logarithm"):
         assert np.array_equal(remove_stripes(logs := np.log(light() / 4e4)), logs)
