@@ -60,6 +60,15 @@ def test_nan_and_silence_pass_through():
         assert np.array_equal(restore(network(), nothing)[0], nothing, equal_nan=True)
 
 
+@pytest.mark.parametrize("glitch", [30, -9999, 1e30])
+def test_a_glitch_does_not_move_the_gain(glitch):
+    y = (drift(6) * TONE)[:1500]
+    gain = restore(network(), y)[1]
+    y[700] = glitch
+    signal, found = restore(network(), y)
+    assert off(found, gain.numpy()) < 0.01 and np.allclose(signal * found, y)
+
+
 def test_rows_types_scales_and_devices():
     net, y = network(), torch.tensor(drift(6) * TONE)[:999]
     signal, gain = restore(net, y)
@@ -76,6 +85,8 @@ def test_rows_types_scales_and_devices():
 def test_what_cannot_be_found_is_said():
     with pytest.warns(UserWarning, match="no whole frame of 64"):
         assert np.array_equal(restore(network(), TONE[:63])[0], TONE[:63])
+    with pytest.raises(ValueError, match="along the last axis"):
+        restore(network(), np.c_[TONE, TONE])
     assert restore(network(), TONE[:64])[0].isfinite().all()
     rng = np.random.default_rng(0)
     words = (
@@ -140,6 +151,17 @@ def test_the_command_keeps_each_format_and_all_that_is_no_signal(torchbh, tmp_pa
 
 
 @pytest.mark.usefixtures("weights")
+def test_triggers_flags_and_axes_with_gaps_are_no_signals(torchbh):
+    time = np.where(TIME == 77, np.nan, TIME)[:2000]
+    kept = {"time": time, "labels": time % 5, "trigger": 255 * (Y > 0), "flags": Y > 9}
+    np.savez("a.npz", one=Y, two=Y, **kept)
+    code, _, told = torchbh("restore a.npz -o b.npz --weights w.pt")
+    assert code == 0 and "each of one, two is taken for a signal" in str(told)
+    with np.load("b.npz") as stored:
+        assert all(np.array_equal(stored[k], v, equal_nan=True) for k, v in kept.items())
+
+
+@pytest.mark.usefixtures("weights")
 def test_24_bits_and_other_chunks_are_kept_and_nothing_clips(torchbh, tmp_path):
     loud = drift(30)[:2000] ** 0.1 * CLEAN
     loud[1400] = 1.04
@@ -160,6 +182,8 @@ def test_24_bits_and_other_chunks_are_kept_and_nothing_clips(torchbh, tmp_path):
     [
         ("in/a.npy -o in/a.npy --overwrite", "never overwritten"),
         ("in/a.npy -o in --overwrite", "never overwritten"),
+        ("in -o out --save-gain", "would share an output"),
+        ("in/text.npy -o b.npy", "magic string"),
         ("in -o in/out", "in the input folder"),
         ("in/a.npy -o in/short.npy", "add --overwrite"),
         ("in/a.npy -o b.wav", "must end in .npy"),
@@ -168,7 +192,9 @@ def test_24_bits_and_other_chunks_are_kept_and_nothing_clips(torchbh, tmp_path):
 )
 def test_the_command_refuses_and_writes_nothing(torchbh, tmp_path, line, message):
     np.save("in/a.npy", Y)
+    np.save("in/a.gain.npy", Y)
     np.save("in/short.npy", Y[:9])
+    (tmp_path / "in/text.npy").write_text("1, 2, 3, 4")
     before = files(tmp_path)
     code, _, told = torchbh(f"restore {line} --weights w.pt")
     assert code == 1 and message in str(told) and files(tmp_path) == before

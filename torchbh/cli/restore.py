@@ -18,7 +18,10 @@ def run(arguments: argparse.Namespace) -> int:
     sources, notes = find_recordings(arguments.input)
     targets = _targets(arguments.input, sources, arguments.output)
     inputs = {path.resolve() for path in (*sources, arguments.weights)}
+    outputs = set(targets.values())
     for source, target in targets.items():
+        if arguments.save_gain and gain_path(target) in outputs:
+            raise ValueError(f"the gain of {source} and {gain_path(source)} would share an output")
         for path in (target, gain_path(target))[: 1 + arguments.save_gain]:
             kept = path if path.resolve() in inputs else source
             check_output(path, kept, overwrite=arguments.overwrite)

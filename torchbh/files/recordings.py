@@ -20,7 +20,7 @@ CONVERT = (
     "`ffmpeg -i FILE out.wav`"
 )
 CLASSES = 100  # whole numbers from -1 up to this are too coarse for a signal
-LABELS = "it holds only small whole numbers, like labels"
+LABELS = "it holds only small whole numbers, or two values, like labels"
 
 
 class Mapped:
@@ -91,13 +91,13 @@ def read_recordings(path: Path, length: int) -> tuple[list[Recording], list[str]
 
 
 @contextlib.contextmanager
-def reading(file: Path) -> Iterator[None]:
+def reading(file: Path, verb: str = "read") -> Iterator[None]:
     try:
         yield
     except MemoryError:
         raise
     except Exception as error:  # readers report damage with many unrelated types
-        raise ValueError(f"cannot read {file}: {error}") from error
+        raise ValueError(f"cannot {verb} {file}: {error}") from error
 
 
 def time_axis(name: str, shape: tuple[int, ...], length: int, notes: list[str]) -> int:
@@ -117,10 +117,16 @@ def no_signal(row: np.ndarray) -> str:
     """Why a row of an array is something else, if it is."""
     if row.dtype.kind not in "buif":
         return f"it holds {row.dtype} values, and not real numbers"
+    if row.dtype.kind == "b":
+        return LABELS
+    if np.isnan(row.min(initial=0)):
+        row = row[~np.isnan(row)]
     if len(row) < 8 or row.min() == row.max():  # too little to tell
         return ""
     if (row[1:] >= row[:-1]).all() or (row[1:] <= row[:-1]).all():
         return "it only rises or falls, like a time axis"
+    if ((row == row.min()) | (row == row.max())).all():
+        return LABELS
     return LABELS * bool(row.min() >= -1 and row.max() < CLASSES and not (row % 1).any())
 
 
@@ -128,7 +134,7 @@ def _arrays(
     path: Path, notes: list[str], rates: dict[int, Path]
 ) -> Iterator[tuple[str, np.ndarray, float]]:
     if (suffix := path.suffix.lower()) == ".npy":
-        yield str(path), np.load(path, mmap_mode="r", allow_pickle=False), 0.0
+        yield str(path), np.lib.format.open_memmap(path, "r"), 0.0
     elif suffix == ".wav":
         rates.setdefault((wav := read_wav(path)).rate, path)
         notes += [f"{path}: {wav.fault}"] if wav.fault else []

@@ -21,7 +21,7 @@ HEADER = 128  # bytes of a MATLAB file before its variables
 
 def rewrite(source: Path, target: BinaryIO, change: Change) -> None:
     if (suffix := source.suffix.lower()) == ".npy":
-        array = np.load(source, mmap_mode="r", allow_pickle=False)
+        array = npy.open_memmap(source, "r")
         np.save(target, array if (changed := change("the array", array)) is None else changed)
         return
     with source.open("rb") as file:

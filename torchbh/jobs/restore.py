@@ -27,7 +27,7 @@ class Restoring:
 
     def write(self, target: Path, *, with_gain: bool) -> None:
         sound = self.source.suffix.lower() == ".wav"
-        with replacing(target) as file, reading(self.source):
+        with replacing(target) as file, reading(self.source, "restore"):
             if sound:
                 wav = read_wav(self.source)
                 self.notes += [wav.fault] if wav.fault else []
@@ -37,6 +37,8 @@ class Restoring:
             if not self.gains:
                 cause = f"it holds no signal with a frame of {self.L} samples"
                 raise ValueError("; ".join([cause, *self.notes]))
+        if len(self.gains) > 1:
+            self.notes.append(f"each of {', '.join(self.gains)} is taken for a signal")
         if with_gain:
             with replacing(gain_path(target)) as file:
                 if sound:

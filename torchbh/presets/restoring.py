@@ -17,6 +17,7 @@ OVERLAP = 4  # frames that hold each sample; more take longer, and are no better
 BATCH = 2**16  # samples that go through the network together, which bounds its memory
 PAUSES = {0.5: 0.01, 2: 0.05}  # for so many frames, a range under this share of the usual one
 GAPS = 1 / 8  # of a frame: with more missing, its gain is a guess
+GLITCH = 3.0  # times the reach of all but a thousandth of the samples; it says nothing of the gain
 LEAST_GAIN = 0.05  # of a frame's mean, so that it has a log
 
 
@@ -52,6 +53,10 @@ def restore(net: BranchHull, recording: Any) -> tuple[Tensor, Tensor]:
         raise ValueError(
             f"this network is behind a sensing matrix, and takes frames of {L} measurements along "
             f"the last axis, got shape {tuple(given.shape)}"
+        )
+    if given.ndim > 1 and given.shape[-1] < L <= given.shape[-2]:
+        raise ValueError(
+            f"samples must lie along the last axis, got shape {tuple(given.shape)}; transpose it"
         )
     framed = basis is not None and given.shape[-1] == L
     rows = given.flatten(-2) if framed and given.ndim > 1 else given
@@ -90,7 +95,8 @@ def _real(recording: Any) -> Tensor:
 
 def _restored(net: BranchHull, y: np.ndarray, basis: Tensor | None) -> tuple[np.ndarray, ...]:
     L = net.B.shape[-2]
-    heard = _heard(y, L)
+    glitches = _glitches(y)
+    heard = _heard(np.where(glitches, np.nan, y), L)
     starts = _starts(heard, L, max(1, L // OVERLAP) if basis is None else L)
     chain, step = Chain(len(y), L), max(1, BATCH // L)
     signal = np.full((len(y) // L, 0 if basis is None else len(basis)), np.nan)
@@ -104,11 +110,11 @@ def _restored(net: BranchHull, y: np.ndarray, basis: Tensor | None) -> tuple[np.
         chain.add(places[:, 0], np.log(w.clip(LEAST_GAIN)))
         if basis is not None:
             signal[places[:, 0] // L] = m @ basis.cpu().double().numpy().T
-    if heard.any() and not len(starts):
+    if len(y) < L or (heard.any() and not len(starts)):
         warnings.warn(f"there is no whole frame of {L} samples, so no gain is found", stacklevel=3)
     gain = chain.gain(y, heard) if len(starts) else np.ones_like(y)
     if basis is None:
-        return np.divide(y, gain, out=y.copy(), where=heard), gain
+        return np.divide(y, gain, out=y.copy(), where=heard | glitches), gain
     signal[(~heard & np.isfinite(y)).reshape(-1, L).all(-1)] = 0
     return (signal / gain.reshape(-1, L).mean(-1, keepdims=True)).ravel(), gain
 
@@ -118,6 +124,13 @@ def _starts(heard: np.ndarray, L: int, hop: int) -> np.ndarray:
     starts = np.unique(np.arange(0, len(heard), hop).clip(max=len(heard) - L))
     starts, counts = starts[starts >= 0], np.append(0, heard.cumsum())
     return starts[counts[starts + L] - counts[starts] >= (1 - GAPS) * L]
+
+
+def _glitches(y: np.ndarray) -> np.ndarray:
+    if not (finite := np.isfinite(y)).any():
+        return finite
+    reach = abs(y - np.median(y[finite]))
+    return finite & (reach > GLITCH * np.quantile(reach[finite], 0.999, method="lower"))
 
 
 def _heard(y: np.ndarray, L: int) -> np.ndarray:
