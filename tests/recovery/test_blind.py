@@ -90,6 +90,7 @@ def test_two_short_filters_have_other_factorisations():
         assert not recover(B(h) * B(m), B, B, priors=(Dense(), Dense())).trusted.any()
 
 
+@pytest.mark.slow
 def test_hopeless_problems_are_not_trusted():
     B, C = gaussian(40, 22, seed=0, dtype=C128), gaussian(40, 22, seed=1, dtype=C128)
     y = sparse_problems(B, C, 2, sparsity=None, values="gaussian").y
@@ -97,6 +98,7 @@ def test_hopeless_problems_are_not_trusted():
         assert not quietly(y, B, C, priors=priors).trusted.any()
 
 
+@pytest.mark.slow
 def test_masks_and_one_dictionary_for_each_problem_on_the_pretend_gpu(stays_on_device):
     B, C, data = problems(80, count=2, dtype=C128)
     mask = torch.arange(80) > 5

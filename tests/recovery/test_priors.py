@@ -110,6 +110,7 @@ def test_a_sparse_dictionary_with_a_dense_column():
     assert (sparse.w / y)[m[1:] == 0].std() < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dead", [[], [20, 21]])
 def test_stripes_come_off_compressible_snapshots(dead):
     counts, gains = striped()
@@ -164,6 +165,7 @@ def test_the_gradient_of_a_clean_fit_undoes_the_product():
     assert_close(gradient * (data.h != 0), data.m.sum(-1, True) * (data.h != 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["sparse", "compressible"])
 def test_gradients_reach_a_prior(kind):
     data, B, C = array(1, noise=0.02, spread=0.03)
@@ -177,6 +179,7 @@ def test_gradients_reach_a_prior(kind):
     assert_close(*slope_along(function, [y, 0.03 * ones, ones]), rtol=1e-4, atol=0)
 
 
+@pytest.mark.slow
 def test_snapshots_and_gradients_on_the_pretend_gpu(stays_on_device):
     data, B, C = array(1, noise=0.01)
     priors = Dense(0.3, centre=1.0), Sparse()

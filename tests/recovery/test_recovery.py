@@ -44,6 +44,7 @@ def test_noise_is_measured_and_costs_what_it_must(kind):
     assert fit.noise.median() == pytest.approx(0.02, rel=0.2) and (errors < 3 * fit.error).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -59,6 +60,7 @@ def test_hopeless_problems_are_not_trusted(options, cause):
     assert not fit.trusted.any() and [v.filename for v in caught] == [__file__]
 
 
+@pytest.mark.slow
 def test_many_faint_entries_do_not_pass_for_noise():
     case, is_noisy, _ = varied(20_196)
     with pytest.warns(ConvergenceWarning, match="no sparse pair"):
@@ -96,6 +98,7 @@ def test_sensors_of_reversed_polarity_are_calibrated():
     assert fit.trusted and np.std(np.log(fit.h.numpy() / (gains * polarity))) < 1e-9
 
 
+@pytest.mark.slow
 def test_on_the_pretend_gpu(stays_on_device):
     B, C, data = problems(count=2, flipped=0.03)
     with accelerator():
@@ -104,6 +107,7 @@ def test_on_the_pretend_gpu(stays_on_device):
         assert_close(fit.h.cpu(), data.h)
 
 
+@pytest.mark.slow
 def test_the_command(torchbh, tmp_path):
     code, out, _ = torchbh(f"recover {HARD}/problems/wrong-t.npz -o r.npz --plot r.png")
     assert code == 0 and out.startswith("4 of 4 trusted") and (tmp_path / "r.png").exists()

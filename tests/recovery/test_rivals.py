@@ -70,6 +70,26 @@ def test_an_exact_fit_gives_way_to_a_shorter_one():
     assert fit.trusted.sum() >= 4 and errors[fit.trusted].max() < 1e-8
 
 
+def test_the_best_of_many_near_factorisations_is_not_trusted_unless_it_stands_out():
+    case = kinds.draw(335, held_out=True)  # two chirped bands, of which one is perturbed by 0.3%
+    fit = quietly(**case.arguments)
+    assert fit.trusted.any() and case.errors(fit.h, fit.m)[fit.trusted].max() < 1e-8
+
+
+def test_the_error_allows_for_a_sensor_that_compresses_its_peaks():
+    B, C, data = problems(80, 30, 30, count=8, sparsity=3)
+    limit = 3 * data.y.std(-1, keepdim=True)
+    fit = recover(limit * (data.y / limit).tanh(), B, C, data.t)
+    assert (recovery_error(fit.h, fit.m, data.h, data.m) < 3 * fit.error).all()
+
+
+def test_a_pair_that_is_all_but_the_same_is_no_rival():
+    B, C, data = problems(80, 30, 30, count=4, sparsity=3)
+    fit = quietly(noisy(data.y, 0.4), B, C, data.t)
+    assert not fit.trusted.all()
+    assert not (recovery_error(fit.rival_h, fit.rival_m, fit.h, fit.m) < 0.15).any()
+
+
 def test_evenly_spaced_antennas_cannot_tell_a_ramp_of_phases_from_a_turn():
     steering = torch.exp(
         2j * torch.pi * torch.outer(*(torch.arange(n, dtype=F64) for n in (24, 36))) / 36

@@ -90,10 +90,7 @@ def test_an_offset_does_not_pass_for_a_signal():
         problems(N=100, count=3)[2].m,
     )
     with pytest.warns(ConvergenceWarning):
-        fit = recover(h @ C[:, :4].T * (m @ C.T) + 0.02, C[:, :4], C)
-    # Under a constant gain y itself is a few cosines, which no test can fault.
-    constant = (fit.h[:, 1:] == 0).all(-1) & (fit.noise < 1e-12)
-    assert (~fit.trusted | constant | (recovery_error(fit.h, fit.m, h, m) < 3 * fit.error)).all()
+        assert not recover(h @ C[:, :4].T * (m @ C.T) + 0.02, C[:, :4], C).trusted.any()
 
 
 def test_snapshots_that_are_all_alike_do_not_give_the_gains():

@@ -105,7 +105,9 @@ class Problems(NamedTuple):
     def precision(self) -> Tensor:
         """That of each entry that a prior holds near its centre, and 0 for the others."""
         pairs = zip(self.beliefs, self.split(torch.zeros_like(self.units)), strict=True)
-        return torch.cat([v.precision if v.holds else zero for v, zero in pairs], -1)
+        return torch.cat(
+            [zero if v.precision is None or v.relative else v.precision for v, zero in pairs], -1
+        )
 
     @property
     def likeness(self) -> Tensor:

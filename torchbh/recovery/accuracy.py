@@ -58,7 +58,7 @@ def assessed(
         looser = Fit(widened, fit.z, fit.support | suspects, fit.root * ~alone / wider)
     step = problems.distance(fit.z + looser.solve(looser.descent) * touched, fit.z)
     error = (_variance(looser, relative) * coarser[:, 0] ** 2 + squares(hidden).sum(-1)).sqrt()
-    error = error.hypot(step).hypot((tail * level)[:, 0]).nan_to_num(math.inf)
+    error = error.hypot(step).hypot(_bend(fit)).hypot((tail * level)[:, 0]).nan_to_num(math.inf)
     unseen = (hidden * (reach > peaks * coarser)).any(-1) & (coarser[:, 0] > 1)  # by any inlier
     contradicted = (chance < UNLIKELY) & (step > HARMLESS)
     vague = ~(error <= MOST_ERROR) | unseen
@@ -85,6 +85,23 @@ def _tail(fit: Fit, coarser: Tensor) -> Tensor:
     many = small.sum(-1, True) >= (chosen.sum(-1, True) / MANY).clamp(min=MANY)
     fades = (small & (fit.significance < GAP * coarser.sqrt())).sum(-1, True) > 1
     return (shares * (small & many & fades & (problems.rest == 0))).norm(dim=-1, keepdim=True) / 2
+
+
+def _bend(fit: Fit) -> Tensor:
+    """How far the pair moves if y may have a term in `w x |w x|`, as from a sensor that
+    compresses its peaks. It is 0 unless the residual shows one: this is Ramsey's test."""
+    problems, bend = fit.problems, fit.w * fit.x * (fit.w * fit.x).abs()
+    weighted = fit.root.square() * bend
+    pull = problems.adjoint(weighted * fit.x.conj(), weighted * fit.w.conj())
+    move = fit.solve(pull)
+    whole, imitated, shown = (
+        torch.linalg.vecdot(a, b).real
+        for a, b in ((weighted, bend), (pull, move), (weighted, fit.residual))
+    )
+    own = (whole - imitated).maximum(problems.eps**0.5 * whole)
+    size = (shown - torch.linalg.vecdot(move, fit.descent).real) / own
+    moved = problems.distance(fit.z - size[:, None] * move, fit.z)
+    return moved.where(size.square() * own > HIDDEN**2, 0)
 
 
 def _pattern(fit: Fit, inliers: Tensor) -> Tensor:

@@ -94,7 +94,7 @@ def explained(fit: Fit, noise: Noise) -> Explanation:
     saving = _parts(fit) * digits.sum(-1) - _of_entries(fit, inliers / at_least(CREDITED))
     coarser = (finest / level).clamp(min=1)
     spreads = problems.units * problems.precision.rsqrt()
-    return Explanation(
+    fields = (
         fit.z,
         length.nan_to_num(math.inf),
         signs,
@@ -106,6 +106,7 @@ def explained(fit: Fit, noise: Noise) -> Explanation:
         *(torch.ones_like(inliers[:, 0]), fit.support, noise.floor, noise.level),
         torch.cat([v[:, :1] for v in problems.split(spreads)], -1),
     )
+    return Explanation._make(fields)
 
 
 def _parts(fit: Fit) -> int:

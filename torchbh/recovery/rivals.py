@@ -9,12 +9,16 @@ from torchbh.algebra.systems import conjugate_gradients
 from torchbh.algebra.vectors import probe, ranks, squares
 from torchbh.problem.pairs import Problems
 from torchbh.problem.snapshots import Dictionary
+from torchbh.recovery.accuracy import MOST_ERROR
 from torchbh.recovery.explanation import FINEST, Explanation
 from torchbh.recovery.scaling import normalised
 
 # A rival may be longer by so many nats, and by this share of the digits of the entries that were
 # chosen: the more a search had to choose, the likelier it is to have missed a shorter pair.
 MARGIN, SHARE = 8.0, 0.3
+# A distant pair that saves this share of what the best does is a rival too, even to an exact fit:
+# y is then nearly a product in many ways, and no search has seen them all.
+NEARLY = 0.875
 SWAPPED = 0.9  # the correlation of another pair's w with our x, from which they changed places
 SAME = 1e-4  # a distance within which two fits are one
 JOLTS = (0.5, 2.0, 8.0, 8.0, 8.0)  # of the narrower factor, in units of its own size
@@ -32,6 +36,7 @@ class Candidates(NamedTuple):
     z: Tensor
     length: Tensor
     signs: Tensor
+    saving: Tensor
 
 
 def are_possible(problems: Problems) -> Tensor:
@@ -104,7 +109,8 @@ def farthest(problems: Problems, best: Explanation, found: Candidates) -> tuple[
     ).sum(-1)
     longer = found.length - (best.length + margin)[found.rows]
     signs = (found.signs - best.signs[found.rows]).relu()
-    near = (longer < signs) & (found.z != best.z[found.rows]).any(-1)
+    brief, saves = longer < signs, found.saving > NEARLY * best.saving[found.rows].relu()
+    near = (brief | saves) & (found.z != best.z[found.rows]).any(-1)
     if not near.any():
         return best.z + torch.nan, torch.zeros_like(best.error)
     rows, these = found.rows[near], problems.select(found.rows[near])
@@ -112,7 +118,8 @@ def farthest(problems: Problems, best: Explanation, found: Candidates) -> tuple[
     distance = these.distance(*(v * ~best.undetermined[rows] for v in (z, ours))).nan_to_num(0, 1)
     w, x = these.signals(z)[0], these.signals(ours)[1]
     swapped = torch.linalg.vecdot(w, x).abs() > SWAPPED * w.norm(dim=-1) * x.norm(dim=-1)
-    distance = distance * (distance > SAME) * ~(swapped & (longer[near] > 0))
+    apart = distance > torch.where(brief[near], SAME, MOST_ERROR)
+    distance = distance * apart * ~(swapped & (longer[near] > 0))
     place = largest(rows, distance, len(best.z))
     return z[place].where(place[:, None] >= 0, torch.nan), distance[place] * (place >= 0)
 

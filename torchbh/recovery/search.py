@@ -61,7 +61,7 @@ class Search:
         self.problems, self.best = problems, Explanation.none(problems)._replace(z=z.clone())
         self.repeats = torch.zeros_like(self.best.faint)
         self.rows = torch.arange(len(z), device=z.device)
-        self.found = [rivals.Candidates(self.rows[:0], z[:0], *[self.best.length[:0]] * 2)]
+        self.found = [rivals.Candidates(self.rows[:0], z[:0], *[self.best.length[:0]] * 3)]
 
     def verdict(self, order: list[starts.Start]) -> Verdict:
         problems, best, rows = self.problems, self.best, self.rows
@@ -101,7 +101,7 @@ class Search:
         if not len(rows := rows[offered]):
             return
         found = explained(*refined(self.problems.select(rows), z[offered], plan))
-        self.found.append(rivals.Candidates(rows, found.z, found.length, found.signs))
+        self.found.append(rivals.Candidates(rows, found.z, found.length, found.signs, found.saving))
         same = (found.support == best.support[rows]).all(-1)
         self.repeats.index_add_(0, rows, same.long())
         # Of two fits that count as equally exact, the closer is taken.

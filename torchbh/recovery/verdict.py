@@ -75,7 +75,7 @@ def judged(problems: Problems, best: Explanation, rival: Tensor, distance: Tenso
         (best.contradicted, Doubt.AGAINST_PRIOR),
     ):
         doubt = doubt.masked_fill(holds, cause.value)
-    rival = rival.masked_fill(doubt[:, None] == Doubt.NONE.value, torch.nan)
+    rival = rival.where((far | (distance > 2 * MOST_ERROR))[:, None], torch.nan)
     ours, theirs = (
         problems.split(v * problems.units) for v in (normalised(problems, best.z), rival)
     )
