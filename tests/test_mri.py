@@ -31,6 +31,13 @@ def test_each_pattern_of_a_batch_gives_the_image_and_the_coils():
     assert (image[:, None] * coils - coil_images(kspace)).norm() < 0.1 * 3**0.5 * truth.norm()
 
 
+def test_an_echo_off_the_middle_leaves_no_spots_and_the_coils_keep_its_phase():
+    kspace, sampled = (torch.stack([v, v.roll((4, -2), (-2, -1))]) for v in (scan().kspace, LINES))
+    image, coils = parallel_mri(kspace, sampled)
+    errors = (image[:, None] * coils - coil_images(kspace)).flatten(1).norm(dim=1)
+    assert errors[1] < 1.1 * errors[0]
+
+
 def test_numpy_at_any_scale_gives_the_same_and_its_zeros_are_the_pattern():
     kspace = scan().kspace
     expected = parallel_mri(torch.where(LINES, kspace, torch.nan), LINES[0])[0]

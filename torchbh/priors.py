@@ -242,7 +242,8 @@ class PlugAndPlay(Prior):
     nothing fixes those units. Real and imaginary parts are denoised apart. Its cost counts as 0.
 
     Args:
-        denoiser: A module or a function, from noisy values to clean ones of the same shape.
+        denoiser: A module or a function, from noisy values to clean ones of the same shape. A
+            module is kept in eval mode. Its weights train with the layers unless they are frozen.
         shape: (H, W) or (C, H, W). If given, it sees (batch, C, H, W), and otherwise (batch, n).
         level: The noise that the denoiser was made for, if that is not the network's `noise`.
     """
@@ -263,6 +264,11 @@ class PlugAndPlay(Prior):
             )
         self.denoiser, self.shape = denoiser, _picture_shape(shape)
         self.level = None if level is None else checks.positive("level", level)
+        self.eval()
+
+    def train(self, mode: bool = True) -> "PlugAndPlay":
+        """It stays in eval mode, or each layer would overwrite its batch norms' statistics."""
+        return super().train(False)
 
     def cost(self, z: Tensor) -> Tensor:
         return z.real.new_zeros(z.shape[:-1])

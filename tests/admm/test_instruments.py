@@ -26,6 +26,7 @@ from torchbh.operators import (
     as_matrix,
 )
 from torchbh.priors import Dense, Learned, PlugAndPlay, Sparse
+from torchbh.problem.readings import Readings
 from torchbh.synthetic import calibration_problems, recovery_error, sparse_problems
 
 L, DOUBLE = 24, torch.float64
@@ -114,6 +115,32 @@ def test_learned_layers_suit_any_scale_and_keep_the_problems_apart():
     batch = scaled(1e-9 * torch.stack([y, 0 * y, torch.nan * y]))
     assert_close(batch.x[0] * 1e9, first(y).x)
     assert batch.x[1].abs().max() < 1e-6 and not batch.objective[2].isfinite()
+
+
+def test_the_gain_of_the_operator_changes_nothing():
+    _, A, y = problem("matrix")
+    plain, faint = (
+        gentle(operator=gain * A, noise=gain * 0.02).float()(gain * y.float()).x
+        for gain in (1.0, 2.0**-20)
+    )
+    assert_close(faint, plain, atol=1e-4, rtol=0)
+
+
+def test_the_first_product_survives_a_gain_whose_fourth_power_underflows():
+    _, A, y = problem("matrix")
+    plain, faint = (
+        Readings.of(gain * y.float(), gain * A, None, None, real=True).first_product(L)
+        for gain in (1.0, 2.0**-40)
+    )
+    assert_close(faint, plain)
+
+
+def test_training_leaves_the_statistics_of_a_pretrained_denoiser():
+    denoiser = nn.BatchNorm2d(1)
+    priors = Dense(0.001, centre=1.0), PlugAndPlay(denoiser, shape=(4, 6))
+    net = BranchHull(torch.ones(L, 1), Identity(L), noise=0.1, priors=priors, num_layers=2)
+    net.train()(torch.rand(L))
+    assert denoiser.running_mean == 0
 
 
 def test_a_start_at_the_truth_stays_there():

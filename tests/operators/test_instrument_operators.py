@@ -139,3 +139,19 @@ def test_solve_takes_the_new_operators_as_dictionaries():
 def test_bad_arguments_are_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    "A", [Convolution(TAPS, (6, 7)), Wavelet(42), DCT2(6, 7), Differences(6, 7), TAPS @ Identity(3)]
+)
+def test_the_integers_of_a_picture_are_not_rounded(A):
+    for action, length in ((A, A.shape[1]), (A.adjoint, A.shape[0])):
+        pixels = torch.arange(length, 0, -1, dtype=torch.uint8)
+        assert_close(action(pixels), action(pixels.float()))
+
+
+@pytest.mark.parametrize("A", [Convolution(TAPS, (6, 7)), Wavelet(42), Fourier2(6, 7)])
+def test_a_wrong_length_is_named(A):
+    for action in (A, A.adjoint):
+        with pytest.raises(ValueError, match=r"takes \(..., 42\), got \(43,\)"):
+            action(torch.ones(43))

@@ -35,7 +35,7 @@ def through_layers(
         for prior in priors:
             if isinstance(prior, PlugAndPlay) and math.prod(prior.shape or ()) == y.shape[-1] > 1:
                 y = readings.filled(y, prior.shape or ())
-    units = Units.of(net, y, mask)
+    units = Units.of(net, y, mask, readings)
     scales, y, layers = units.scales, y / units.size, _layers(net, units, y)
     if net.signs == "unknown":
         of_h, of_m = degrees(priors)

@@ -13,6 +13,7 @@ from torchbh.operators.matrices import Array
 from torchbh.priors import Dense, Learned, PlugAndPlay, Scalar
 from torchbh.problem.factors import column_length
 from torchbh.problem.inputs import magnitude
+from torchbh.problem.readings import Readings
 from torchbh.problem.scales import Scales, typical_weight
 from torchbh.problem.terms import Priors, Term, degrees, has_denoiser, is_centred, is_standard
 
@@ -29,7 +30,9 @@ class Units(NamedTuple):
     centred: int | None  # the factor that starts at its centre, if the product is unknown
 
     @classmethod
-    def of(cls, net: Any, y: Tensor, mask: Array | None) -> "Units":
+    def of(
+        cls, net: Any, y: Tensor, mask: Array | None, readings: Readings | None = None
+    ) -> "Units":
         """For a `BranchHull`, and a product like y."""
         B, C, P = (column_length(A, y) if net.rescale else 1.0 for A in (net.B, net.C, net.P))
         priors, lengths, L = net._priors(), [B / P, C], y.shape[-1]
@@ -44,7 +47,7 @@ class Units(NamedTuple):
             sizes[centred] = _size_at_centre((net.B, net.C)[centred], priors, centred, y)
             stiffer = lengths[centred] / sizes[centred]
             size = size * stiffer
-        scales, terms, worth = _objective(net, priors, size, L, centred)
+        scales, terms, worth = _objective(net, priors, size, L, centred, readings)
 
         lam: Any = net.lam
         if lam is not None and not (is_standard(priors) and degrees(priors) == (1, 1)):
@@ -82,7 +85,7 @@ def _size_at_centre(A: Linear, priors: Priors, which: int, y: Tensor) -> Tensor:
 
 
 def _objective(
-    net: Any, priors: Priors, size: Tensor, L: int, centred: int | None
+    net: Any, priors: Priors, size: Tensor, L: int, centred: int | None, readings: Readings | None
 ) -> tuple[Scales, tuple[Term, Term], Tensor]:
     """The scales, the priors' terms, and the worth that the misfit to y is divided by."""
     scales, noise = Scales.of(priors, size, L), net.noise
@@ -103,9 +106,9 @@ def _objective(
             worth = Scales.of(priors, torch.ones_like(size), L).worth
         of_h, of_m = (v._replace(worth=worth) if is_centred(v.prior) else v for v in terms)
         return scales, (of_h, of_m), worth
-    elif noise is not None and degrees(priors) == (2, 2):
+    elif readings and noise is not None and degrees(priors) == (2, 2):
         # Between two quadratics, ADMM is quickest at the geometric mean of their curvatures.
-        worth = worth.sqrt() * (worth + (size / noise) ** 2).sqrt()
+        worth = worth.sqrt() * (worth + (size * readings.usual_gain() / noise) ** 2).sqrt()
     elif centred is not None and priors[centred].degree == 1:
         # A threshold far above the centre would leave all the work to the duals, which leak.
         worth = worth.maximum(typical_weight(priors[centred], size) * scales[centred])

@@ -80,6 +80,13 @@ class Operator(nn.Module):
         """Whether it is known to be complex. A caller's own operator is complex only if y is."""
         return False
 
+    def _operand(self, z: Tensor, side: int) -> Tensor:
+        """z, which must be as long as that side of the shape: slices would let a longer pass."""
+        if z.shape[-1] != (length := self.shape[side]):
+            name = type(self).__name__
+            raise ValueError(f"this {name} takes (..., {length}), got {tuple(z.shape)}")
+        return fractional(z)
+
     def _hold(self, name: str, value: "Linear") -> None:
         if isinstance(value, Operator | nn.Parameter):
             setattr(self, name, value)
@@ -190,8 +197,14 @@ def following(A: Linear, z: Tensor) -> tuple[Linear, Tensor]:
 
 def promoted(z: Tensor, A: Linear) -> Tensor:
     """z, made complex if the matrix A is."""
+    z = fractional(z)
     complex_matrix = isinstance(A, Tensor) and A.is_complex()
     return z.to(torch.promote_types(z.dtype, torch.complex64)) if complex_matrix else z
+
+
+def fractional(z: Tensor) -> Tensor:
+    """Integers, such as a picture's, as floats: in their dtype a map would be rounded."""
+    return z if z.is_floating_point() or z.is_complex() else z.to(torch.get_default_dtype())
 
 
 def apply(A: Linear, z: Tensor) -> Tensor:

@@ -53,7 +53,7 @@ class Convolution(Operator):
         return self._convolved(u, flipped, [k // 2 for k in self.kernel.shape])
 
     def _convolved(self, z: Tensor, taps: Tensor, origin: list[int]) -> Tensor:
-        kernel, z = following(taps, z)
+        kernel, z = following(taps, self._operand(z, 1))
         fft, axes = torch.fft, len(self.size)
         there, back = (fft.fftn, fft.ifftn) if z.is_complex() else (fft.rfftn, fft.irfftn)
         spectrum = there(z.unflatten(-1, self.size), self._padded) * there(kernel, self._padded)

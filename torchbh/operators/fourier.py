@@ -54,10 +54,12 @@ class Fourier2(Unitary):
         self.size = size
 
     def forward(self, z: Tensor) -> Tensor:
-        return torch.fft.fft2(z.unflatten(-1, self.size), norm="ortho").flatten(-2)
+        image = self._operand(z, 1).unflatten(-1, self.size)
+        return torch.fft.fft2(image, norm="ortho").flatten(-2)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        return torch.fft.ifft2(u.unflatten(-1, self.size), norm="ortho").flatten(-2)
+        spectrum = self._operand(u, 0).unflatten(-1, self.size)
+        return torch.fft.ifft2(spectrum, norm="ortho").flatten(-2)
 
     def _gives_complex(self) -> bool:
         return True

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchbh.operators.base import Operator, coo
+from torchbh.operators.base import Operator, coo, fractional
 from torchbh.plumbing import checks
 from torchbh.plumbing.devices import has_float64, keep_buffer, real_device
 
@@ -40,13 +40,13 @@ class DCT2(Operator):
         )
 
     def forward(self, z: Tensor) -> Tensor:
-        z = z.unflatten(-1, self.atoms)
+        z = fractional(z).unflatten(-1, self.atoms)
         if self.down.numel():
             return (self.down.to(z) @ z @ self.across.to(z).T).flatten(-2)
         return _sum_cosines(_sum_cosines(z.mT, self.size[0]).mT, self.size[1]).flatten(-2)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        u = u.unflatten(-1, self.size)
+        u = fractional(u).unflatten(-1, self.size)
         if self.down.numel():
             return (self.down.to(u).T @ u @ self.across.to(u)).flatten(-2)
         return _find_cosines(_find_cosines(u.mT, self.atoms[0]).mT, self.atoms[1]).flatten(-2)
@@ -88,13 +88,13 @@ class Differences(Operator):
         self.mass = checks.positive("mass", mass) if mass else 0.0
 
     def forward(self, z: Tensor) -> Tensor:
-        image = z.unflatten(-1, self.basis.size)
+        image = fractional(z).unflatten(-1, self.basis.size)
         parts = [image.diff(dim=-2).flatten(-2), image.diff(dim=-1).flatten(-2)]
         return torch.cat([*parts, self.mass * z] if self.mass else parts, -1)
 
     def adjoint(self, u: Tensor) -> Tensor:
         height, width = self.basis.size
-        down, across, rest = u.split([*self.edges, self.shape[0] - sum(self.edges)], -1)
+        down, across, rest = fractional(u).split([*self.edges, self.shape[0] - sum(self.edges)], -1)
         down = F.pad(down.unflatten(-1, (height - 1, width)), (0, 0, 1, 1))
         across = F.pad(across.unflatten(-1, (height, width - 1)), (1, 1))
         divergence = (down.diff(dim=-2) + across.diff(dim=-1)).flatten(-2)

@@ -31,9 +31,7 @@ class Selection(Operator):
         self._hold("index", index)
 
     def forward(self, z: Tensor) -> Tensor:
-        if z.shape[-1] != self.shape[1]:  # which indexing alone would let pass
-            raise ValueError(f"this Selection takes (..., {self.shape[1]}), got {tuple(z.shape)}")
-        return z.index_select(-1, self.index.to(z.device))
+        return self._operand(z, 1).index_select(-1, self.index.to(z.device))
 
     def adjoint(self, u: Tensor) -> Tensor:
         return u.new_zeros(*u.shape[:-1], self.shape[1]).index_add(-1, self.index.to(u.device), u)

@@ -45,6 +45,7 @@ class Wavelet(Unitary):
             self._levels.append(tuple(n // 2 for n in self._levels[-1]))
 
     def forward(self, z: Tensor) -> Tensor:
+        z = self._operand(z, 1)
         taps, used = self._filters(z), math.prod(self._levels[-1])
         coarse = z[..., :used].unflatten(-1, self._levels[-1])
         for sides in reversed(self._levels[:-1]):
@@ -60,6 +61,7 @@ class Wavelet(Unitary):
         return coarse.flatten(-len(self._levels[0]))
 
     def adjoint(self, u: Tensor) -> Tensor:
+        u = self._operand(u, 0)
         taps, axes = self._filters(u), len(self._levels[0])
         bands = [u.unflatten(-1, self._levels[0])]
         for _ in self._levels[1:]:

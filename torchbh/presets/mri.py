@@ -39,7 +39,9 @@ def parallel_mri(kspace: Array, sampled: Array | None = None) -> tuple[Any, Any]
     data, taken = _checked(kspace, sampled)
     with torch.random.fork_rng(devices=[]):
         trained = BranchHull.pretrained(weights.shipped("mri-1.pt")).requires_grad_(False)
+    data, taken, ramp = _recentred(data, taken)
     image, coils = reconstructed(trained.to(data.device), data, taken)
+    coils = coils * ramp
     return (image.numpy(), coils.numpy()) if isinstance(kspace, np.ndarray) else (image, coils)
 
 
@@ -82,6 +84,23 @@ def reconstructed(trained: BranchHull, kspace: Tensor, sampled: Tensor) -> tuple
     seen = A.adjoint(torch.where(mask, y, A(fit))).unflatten(-1, shape)  # samples are kept
     coils = (found.x * found.w.sgn()).unflatten(-1, shape)
     return (_over_coils(seen, -3) * peak).squeeze(-3), coils / _over_coils(coils, -3)
+
+
+def _recentred(kspace: Tensor, sampled: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Both, rolled to bring the echo to the middle, and the ramp of phase that this takes from the
+    coils. Smooth coils cannot hold a steep one, and would leave dark spots in the image."""
+    sampled, turns = sampled[..., None, :, :], torch.zeros((), device=kspace.device)
+    sizes = torch.where(sampled, kspace.detach().abs(), 0)
+    echo = (sizes / sizes.amax((-3, -2, -1), keepdim=True)).square().sum(-3, keepdim=True).square()
+    echo = echo / echo.sum((-2, -1), keepdim=True)
+    for axis, shape in ((-2, (-1, 1)), (-1, (-1,))):
+        n = kspace.shape[axis]
+        places = torch.arange(n, device=kspace.device).view(shape)
+        offset = (echo * (places - n // 2)).sum((-2, -1), keepdim=True).long()
+        source = (places + offset) % n
+        kspace, sampled = (v.gather(axis, source.expand_as(v)) for v in (kspace, sampled))
+        turns = turns + (offset * (places - n // 2)).to(echo) / n
+    return kspace, sampled.squeeze(-3), torch.exp(2j * torch.pi * turns)
 
 
 def _first_coils(pictures: Tensor, cosines: Any) -> Tensor:

@@ -69,8 +69,7 @@ class Readings(NamedTuple):
 
     def first_product(self, L: int) -> Tensor:
         """The constant that fits y best, and one step of steepest descent from there."""
-        peak = self.y.detach().abs().amax(-1, keepdim=True)  # which keeps squares within range
-        peak = torch.where(peak > 0, peak, 1)
+        peak = _peak(self.y)
         y, flat = self.y / peak, self._image(self.y.real.new_ones(L))
         energy = inner(flat, self.weight * flat) + LEAST_GAIN**2 * L * self._gain(self._back(y))
         mean = (flat.conj() * self.weight * y).sum(-1, keepdim=True) / _positive(energy)
@@ -88,7 +87,13 @@ class Readings(NamedTuple):
         )
         return torch.where((seen == 0) & (share > 0), total / _positive(share), q)
 
+    def usual_gain(self) -> Tensor:
+        """Of A, on a product like the one that gave y."""
+        seen = self._replace(weight=(self.weight > 0).to(self.weight))
+        return _positive(seen._gain(self._back(self.weight * self.y))).sqrt()
+
     def _gain(self, q: Tensor) -> Tensor:
+        q = q / _peak(q)
         image = self._image(q)
         return inner(image, self.weight * image) / _positive(inner(q, q))
 
@@ -105,6 +110,11 @@ class Readings(NamedTuple):
 
 def _share_of_misfit(y: Tensor, image: Tensor, weight: Tensor, shift: Tensor) -> tuple[Any]:
     return ((y - image) * (weight / _positive(weight + shift)),)
+
+
+def _peak(v: Tensor) -> Tensor:
+    """A divisor that keeps squares within range."""
+    return _positive(v.detach().abs().amax(-1, keepdim=True))
 
 
 def _positive(divisor: Tensor) -> Tensor:
