@@ -72,6 +72,20 @@ def test_numpy_pictures_are_corrected_and_what_follows_them_is_not(dtype, expect
     assert abs(found - expected.movedim(0, -1).numpy()).max() < 0.51
 
 
+@pytest.mark.parametrize("picture", [PIXELS, TENSOR])
+@pytest.mark.parametrize("shape", [(12, 4), (3, 3), (40, 50)])
+def test_an_array_before_the_picture_is_not_taken_for_it(picture, shape):
+    transform, other = CorrectShading(), np.random.default_rng(0).random(shape)
+    before, found = transform(other, picture)
+    assert before is other and (found == transform(picture)).all()
+
+
+def test_lone_boxes_empty_pictures_and_an_arrays_mask_are_kept():
+    transform, boxes, masked = CorrectShading(), np.ones((12, 4)), np.ma.masked_less(PIXELS, 99)
+    assert transform(boxes) is boxes and transform(TENSOR[:, :0]).shape == TENSOR[:, :0].shape
+    assert (transform(masked).mask == masked.mask).all()
+
+
 def test_channels_that_lie_last_stay_there(expected):
     found = CorrectShading()(TENSOR.movedim(0, -1)[None])
     assert_close(found[0].movedim(-1, 0).float(), expected, atol=0.51, rtol=0)

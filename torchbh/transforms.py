@@ -24,6 +24,7 @@ except ModuleNotFoundError as error:
 
 __all__ = ["CorrectShading"]
 _PICTURES = PIL.Image.Image, tv_tensors.Image, tv_tensors.Video
+_TABLE = 9  # rows or columns, up to which a matrix holds boxes, points or a camera
 
 
 class CorrectShading(v2.Transform):
@@ -87,9 +88,10 @@ class CorrectShading(v2.Transform):
         self.layer, self.offset, self.alpha = layer, offset, alpha
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
-        """Of plain tensors and arrays, only the first is a picture, and none beside an image."""
+        """Of plain tensors and arrays, only the likeliest is a picture, and none beside an image."""
         typed = any(isinstance(v, _PICTURES) for v in flat_inputs)
-        return {"plain": None if typed else next(filter(_may_be_a_picture, flat_inputs), None)}
+        plain = [] if typed else filter(_may_be_a_picture, flat_inputs)
+        return {"plain": max(plain, key=_likelihood, default=None)}
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, PIL.Image.Image):
@@ -102,7 +104,9 @@ class CorrectShading(v2.Transform):
         if isinstance(inpt, Tensor):
             return self._tensor(inpt)
         native = np.require(inpt, inpt.dtype.newbyteorder("="), ["C", "W"])
-        return self._tensor(torch.from_numpy(native)).numpy().astype(inpt.dtype, copy=False)
+        result = np.empty_like(inpt)  # of its subclass, and with any mask
+        np.copyto(result, self._tensor(torch.from_numpy(native)).numpy())
+        return result
 
     def _image(self, image: PIL.Image.Image) -> PIL.Image.Image:
         frame = pillow.to_frame(image)
@@ -117,6 +121,8 @@ class CorrectShading(v2.Transform):
         return pillow.in_the_form_of(image, frame)
 
     def _tensor(self, images: Tensor, *, video: bool = False) -> Tensor:
+        if not images.numel():
+            return images.clone()
         if images.ndim == 2:
             return self._tensor(images[None])[0]
         if has_channels_last(images.shape[-3:]):
@@ -134,6 +140,14 @@ class CorrectShading(v2.Transform):
 
 def _may_be_a_picture(value: Tensor | np.ndarray) -> bool:
     if isinstance(value, np.ndarray):
-        return value.ndim >= 2 and value.dtype.kind in "uif"
+        return value.ndim >= 2 and value.dtype.kind in "uif" and not _is_a_table(value)
     plain = not isinstance(value, tv_tensors.TVTensor)
     return plain and value.ndim >= 2 and value.dtype != torch.bool
+
+
+def _likelihood(value: Tensor | np.ndarray) -> tuple[bool, ...]:
+    return value.ndim > 2, not _is_a_table(value), isinstance(value, Tensor)
+
+
+def _is_a_table(value: Tensor | np.ndarray) -> bool:
+    return value.ndim == 2 and min(value.shape) <= _TABLE

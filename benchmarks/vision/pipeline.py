@@ -5,6 +5,7 @@
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -41,7 +42,7 @@ def flicker(before: Tensor, after: Tensor) -> float:
 
 def video(folder: Path) -> str:
     clip, rows = torch.stack(read(folder)), []
-    cases = {
+    cases: dict[str, tuple[ShadingCorrection | PageCorrection, torch.Tensor]] = {
         "Shading": (ShadingCorrection.pretrained(), clip),
         "With `exposure`, at 15%": (ShadingCorrection.pretrained(exposure=True), 0.15 * clip),
         "Page, 12 frames": (PageCorrection.pretrained(), clip[:12]),
@@ -96,7 +97,7 @@ def speed() -> str:
     file, rows = encode_jpeg(frame), []
     for page in (False, True):
         transform = CorrectShading(page=page)
-        ours, peer = fastest(lambda f=transform: f(frame), 5), fastest(lambda: decode_jpeg(file), 5)
+        ours, peer = fastest(partial(transform, frame), 5), fastest(lambda: decode_jpeg(file), 5)
         setup = (
             "import torchbh, torchvision\n"
             f"transform = torchbh.transforms.CorrectShading(page={page})\n"

@@ -72,6 +72,18 @@ def test_a_cut_or_a_change_of_light_is_followed_at_once(layer, change):
     assert apart(steady(frame), layer(frame)) < 0.01
 
 
+def test_a_flickering_lamp_is_no_cut(layer, blinking):
+    gains = torch.tensor([0.9, 1.1, 0.9, 1.1])[:, None, None, None]
+    assert apart(Steady(layer)(gains * blinking) / gains, Steady(layer)(blinking)) < 0.002
+
+
+def test_exposure_keeps_up_with_a_fade():
+    layer = ShadingCorrection.pretrained(exposure=True)
+    clip = photograph("astronaut") * 0.8 ** torch.arange(8)[:, None, None, None]
+    for frames in (clip, clip.flip(0)):
+        assert apart(Steady(layer)(frames), layer(frames)) < 0.01
+
+
 def test_a_page_holds_still_and_a_new_shadow_goes():
     layer, (shaded, page) = PageCorrection.pretrained().requires_grad_(False), printed(200, 150)
     clip = torch.cat([filmed(0.85 * page, 2), filmed(shaded, 1)])

@@ -61,11 +61,11 @@ def _correct(layer: Layer | Steady, images: Tensor, dark: float, out: Tensor, al
         given = images[some, colours]
         visible = images[some, -1:].bool() if alpha else None
         if large and quick.suits(given) and (visible is None or visible.all()):
-            inside = 0, colours, *crop(rows[some.start], columns[some.start])
+            part: tuple[int | slice, ...] = 0, colours, *crop(rows[some.start], columns[some.start])
             with no_autocast(images):
-                sight = quick.look(plain, given[inside], dark)
+                sight = quick.look(plain, given[part], dark)
                 field = layer.estimate(sight, _white(images) - dark)
-                quick.divide(given[inside], field, dark, out[some][inside])
+                quick.divide(given[part], field, dark, out[some][part])
         else:
             inside = rows[some, None, :, None] & columns[some, None, None, :]
             out[some, colours] = _by_the_layer(layer, given, dark, inside, visible)

@@ -54,7 +54,8 @@ class PageField(NamedTuple):
             paper = closed(box.continued(lit), self.window(*size))
         else:
             radius = (STROKE * box.down.length.maximum(box.across.length) / 2).round().clamp(min=2)
-            paper = closed_within(lit, box, radius, torch.sym_max(*size) // round(2 / STROKE) + 2)
+            longer: Any = torch.sym_max(*size)
+            paper = closed_within(lit, box, radius, longer // round(2 / STROKE) + 2)
         low, high = box.grown(self.low, self.high)
         # Up to torch 2.10, `clamp` loses the gradient of bounds that are equal.
         return (paper / self.white).maximum(low).minimum(high)

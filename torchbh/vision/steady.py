@@ -22,6 +22,7 @@ SIDE = 64  # of the grid on which frames are compared
 CONFIRMED = 0.4, 0.75  # shares of an estimate's move: less is the scene's doing, more the light's
 CUT = 0.15, 0.3  # the median pixel's change, over the contrast: less is motion, more a new picture
 FLAT = 0.05  # in the log, added to that contrast, so that noise on a blank wall is no cut
+FLICKER = 0.25  # in the log: up to this, a step in the brightness of the whole is no cut
 DRIFT = 0.03  # of its way to the estimate, which the field goes in any frame
 BLACK = 0.05  # of the mean brightness, added before the logarithm
 STILL = 1e-3  # a move of the log of the field that is too small to confirm
@@ -100,14 +101,18 @@ class Steady(nn.Module):
         change = new.last - old.last
         scene = new.last - _grey(new.logs[0])
         contrast = _median((scene - _median(scene)).abs())
-        cut = ramp(_median(change.abs(), empty=1) / (contrast + FLAT), *CUT)
 
         # What all pixels do alike is the camera's exposure, or a flickering lamp. Whatever is in
         # the picture's own units goes along with it: all but a field that keeps the mean.
         shift = _median(change)
+        rest = change - shift.clamp(-FLICKER, FLICKER)
+        cut = ramp(_median(rest.abs(), empty=1) / (contrast + FLAT), *CUT)
         seen, logs = old.seen + shift, [v + shift for v in old.logs]
         if not (is_page or self.layer.white):
             logs[0] = old.logs[0]
+        if not is_page and len(logs) > 1:  # an exposure's glow saturates, and so may move less
+            before, after = old.logs[1], logs[1]
+            logs[1] = new.logs[1].maximum(before.minimum(after)).minimum(before.maximum(after))
 
         moved = _grey(new.logs[0] - logs[0])
         shown = new.last - seen
