@@ -88,7 +88,7 @@ class CorrectShading(v2.Transform):
         self.layer, self.offset, self.alpha = layer, offset, alpha
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
-        """Of plain tensors and arrays, only the likeliest is a picture, and none beside an image."""
+        """Of plain tensors and arrays, the likeliest is a picture, and none beside an image."""
         typed = any(isinstance(v, _PICTURES) for v in flat_inputs)
         plain = [] if typed else filter(_may_be_a_picture, flat_inputs)
         return {"plain": max(plain, key=_likelihood, default=None)}

@@ -89,14 +89,15 @@ def _sharpened(field: PageField, picture: Tensor, dark: float) -> Light:
     """As `PageField.on`."""
     (height, width), side = picture.shape[1:], field.low.shape[-1]
     exact = picture if picture.dtype == torch.uint8 else picture.float()
-    paper = closed(exact, field.window(height, width))
+    paper = torch.stack([closed(plane, field.window(height, width)) for plane in exact])
     bounds = torch.stack([field.low, field.high])
-    wide = F.interpolate(bounds, (side, width), mode="bilinear", antialias=width < side)
     down = _tents(height, side)
 
     def light(rows: slice, _: Tensor) -> Tensor:
         near = around(rows, height, side, 2 + side // height)
-        low, high = down[rows, near] @ wide[..., near, :]
+        few = bounds[..., near, :]
+        wide = F.interpolate(few, (few.shape[-2], width), mode="bilinear", antialias=width < side)
+        low, high = down[rows, near] @ wide
         return paper[:, rows].to(low, copy=True).sub_(dark).div_(field.white).clamp_(low, high)
 
     return light
