@@ -59,6 +59,7 @@ def test_bad_files_are_named_and_the_rest_done(torchbh, folder, tmp_path):
         ("in -o out.png", "must be a folder"),
         ("in/a.png -o out.gif", "end in .png"),
         ("in -o out --dark fit", "add --shared"),
+        ("in -o out --dark fit --tiles auto", "or a dark frame"),
         ("in -o out --subtract-dark", "needs a dark level"),
         ("in -o out --max-gain 0.5", "1 or more"),
         ("missing.png -o out.png", "No such file"),

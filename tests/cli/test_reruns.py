@@ -91,6 +91,11 @@ def test_new_files_may_join_under_other_options_with_a_note(torchbh):
     assert code == 0 and "also holds" in note
 
 
+def test_a_mask_beside_a_given_field_gets_a_note(torchbh):
+    code, _, (note,) = torchbh("correct in -o out --field light.tif --mask other.tif")
+    assert code == 0 and "no effect" in note
+
+
 def test_a_folder_with_no_record_resumes_and_gets_one(torchbh):
     torchbh("correct in -o out --field light.tif")
     Path("out", record.NAME).unlink()
@@ -106,6 +111,14 @@ def test_a_stored_record_is_understood(torchbh):
     shutil.copy(ROOT / "tests/stored/v4/run.json", Path("out", record.NAME))
     assert torchbh("correct in -o out --offset 5 --per-channel --resume")[::2] == (0, [])
     assert "with --per-channel" in torchbh("correct in -o out --offset 5 --resume")[2][0]
+
+
+def test_pages_that_were_begun_with_earlier_weights_resume_with_a_note(torchbh):
+    frame("out/a.tif")
+    runs = [{"options": {"--page": True}, "results": ["a.tif"]}]
+    Path("out", record.NAME).write_text(json.dumps({"version": 1, "runs": runs}))
+    code, _, (note,) = torchbh("correct in -o out --page --resume")
+    assert code == 0 and "earlier page weights" in note
 
 
 @pytest.mark.parametrize(("text", "cause"), [("{", "damaged"), ('{"version": 9}', "upgrade")])

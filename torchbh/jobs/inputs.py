@@ -53,6 +53,8 @@ class Inputs:
         self._mask_header: Any = None  # if it is NIfTI
         if options.mask:
             self._read_masks(options.mask)
+            if options.field and not options.baseline:
+                options.tell(options.mask, "it has no effect, since --field leaves nothing to fit")
         self.unreadable: dict[Path, str] = {}
 
     @functools.cached_property

@@ -54,7 +54,9 @@ class Options:
         if self.overwrite and self.resume:
             raise ValueError("--overwrite and --resume contradict each other; choose one")
         if self.dark == "fit" and not self.shared:
-            raise ValueError("--dark fit needs many pictures under one light; add --shared")
+            other = self.given("page", "field", "tiles", "volume")
+            remedy = f"with {other}, give --offset or a dark frame" if other else "add --shared"
+            raise ValueError(f"--dark fit needs many pictures under one light; {remedy}")
         whole = self.given("shared", "field", "volume", "tiles")
         if whole and (flag := self.given("white", "only_brighten", "exposure", "video")):
             raise ValueError(f"{flag} needs a field for each page; leave out {whole}")

@@ -14,7 +14,7 @@ from torchbh.jobs import plan, ranks
 from torchbh.jobs.options import Options, flag_of
 from torchbh.plumbing.atomic import replacing
 
-NAME, VERSION = ".torchbh-run.json", 1
+NAME, VERSION = ".torchbh-run.json", 2  # under version 1, `--page` meant the second page weights
 # Every other option is recorded, so a new one is safe unless it is listed here.
 _LEAVE_PIXELS_ALONE = {"tell", "inputs", "output", "exclude", "max_megapixels", "device"}
 _LEAVE_PIXELS_ALONE |= {"overwrite", "resume", "quiet", "save_field", "side_by_side"}
@@ -30,7 +30,7 @@ class Record:
         self.writes = self.kept and ranks.leads()
         planned = [job.outputs["image"] for job in jobs if "image" in job.outputs]
         self.before = {path: _identity(path) for path in planned}
-        self.runs = self._read(options.overwrite) if self.kept else []
+        version, self.runs = self._read(options.overwrite) if self.kept else (VERSION, [])
         present = {path for path, identity in self.before.items() if identity}
         mine = {self._name(v) for v in self.before if v not in present or options.overwrite}
         for flags, results in self.runs:
@@ -42,6 +42,11 @@ class Record:
                 )
             if change and mine and results - mine and self.writes:
                 options.tell(self.folder, f"it also holds results that were made {change}")
+        shipped = options.page and options.weights is None
+        if version == 1 and shipped and self.runs and options.resume and self.writes:
+            options.tell(
+                self.folder, "it was begun with earlier page weights; --overwrite redoes it"
+            )
         unknown = {*map(self._name, present)}.difference(*(names for _, names in self.runs))
         if unknown and options.resume and self.writes:
             options.tell(self.folder, "it has no record of its options, so be sure they are these")
@@ -66,23 +71,23 @@ class Record:
     def _name(self, result: Path) -> str:
         return result.relative_to(self.folder).as_posix()
 
-    def _read(self, overwrite: bool) -> list[tuple[Flags, set[str]]]:
-        """The runs of which some results are left."""
+    def _read(self, overwrite: bool) -> tuple[int, list[tuple[Flags, set[str]]]]:
+        """Its version, and the runs of which some results are left."""
         path = self.folder / NAME
         try:
             stored = json.loads(path.read_bytes())
             newer = stored["version"] > VERSION
             runs = [] if newer else [(dict(v["options"]), {*v["results"]}) for v in stored["runs"]]
         except FileNotFoundError:
-            return []
+            return VERSION, []
         except (KeyError, TypeError, ValueError) as error:
             if overwrite:
-                return []
+                return VERSION, []
             raise ValueError(f"{path} is damaged; delete it, or add --overwrite") from error
         if newer:
             raise ValueError(f"{path} was written by a later torchbh; upgrade torchbh")
         left = ((how, {v for v in names if (self.folder / v).exists()}) for how, names in runs)
-        return [run for run in left if run[1]]
+        return stored["version"], [run for run in left if run[1]]
 
     def _write(self, earlier: list[tuple[Flags, set[str]]], mine: set[str]) -> None:
         if not self.writes:
