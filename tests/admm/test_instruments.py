@@ -117,6 +117,15 @@ def test_learned_layers_suit_any_scale_and_keep_the_problems_apart():
     assert batch.x[1].abs().max() < 1e-6 and not batch.objective[2].isfinite()
 
 
+def test_a_gradient_is_that_of_the_kernel_that_the_pass_met():
+    operator, _, y = problem("blur")
+    net = gentle(operator=operator, noise=0.02, num_layers=2)
+    expected = torch.func.grad(lambda v: net(v).x.sum())(y)
+    total = net(y.requires_grad_()).x.sum()
+    net.operator.kernel = 2 * net.operator.kernel
+    assert_close(torch.autograd.grad(total, y)[0], expected)
+
+
 def test_the_gain_of_the_operator_changes_nothing():
     _, A, y = problem("matrix")
     plain, faint = (

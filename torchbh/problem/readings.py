@@ -1,16 +1,20 @@
 """What an instrument reads: `y = A q + noise`, where q is the product `w x`."""
 
-from typing import Any, NamedTuple
+import copy
+from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+from torch.utils.checkpoint import checkpoint
 
 from torchbh.algebra.systems import conjugate_gradients
 from torchbh.algebra.vectors import inner, squares
 from torchbh.kernels import Run
+from torchbh.kernels.operators import is_transformed
 from torchbh.operators import (
     Linear,
+    Operator,
     Selection,
     adjoint,
     apply,
@@ -65,7 +69,13 @@ class Readings(NamedTuple):
         # From here the search stays in the span of A's rows, so what y cannot see is left as in u.
         q = u + last_move
         rhs = self._back(self.weight * (self.y - self._image(q))) - shift * last_move
-        return q + conjugate_gradients(lambda v: self._normal(v) + shift * v, rhs, STEPS)
+        if not _can_repeat(self.A, rhs):
+            return q + self._solved(rhs, shift)
+        # The steps would save dozens of copies of q, so the backward pass takes them again. It must
+        # meet the same A: a copy keeps tensors that are replaced, and autograd sees those edited.
+        held = {id(v): v for v in self.A.state_dict(keep_vars=True).values()}
+        solve = self._replace(A=copy.deepcopy(self.A, dict(held)))._solved
+        return q + checkpoint(solve, rhs, shift, *held.values(), use_reentrant=False)
 
     def first_product(self, L: int) -> Tensor:
         """The constant that fits y best, and one step of steepest descent from there."""
@@ -92,6 +102,9 @@ class Readings(NamedTuple):
         seen = self._replace(weight=(self.weight > 0).to(self.weight))
         return _positive(seen._gain(self._back(self.weight * self.y))).sqrt()
 
+    def _solved(self, rhs: Tensor, shift: Tensor, *_: Tensor) -> Tensor:
+        return conjugate_gradients(lambda v: self._normal(v) + shift * v, rhs, STEPS)
+
     def _gain(self, q: Tensor) -> Tensor:
         q = q / _peak(q)
         image = self._image(q)
@@ -106,6 +119,15 @@ class Readings(NamedTuple):
     def _back(self, u: Tensor) -> Tensor:
         q = adjoint(self.A, u)
         return q.real if self.real else q
+
+
+def _can_repeat(A: Linear, rhs: Tensor) -> TypeGuard[Operator]:
+    """Not with a caller's own operator, which may hold anything."""
+    if isinstance(A, Tensor) or not (rhs.requires_grad and (rhs.is_cpu or rhs.is_cuda)):
+        return False
+    if torch.compiler.is_compiling() or is_transformed():
+        return False
+    return all(type(part).__module__.startswith("torchbh.") for part in A.modules())
 
 
 def _share_of_misfit(y: Tensor, image: Tensor, weight: Tensor, shift: Tensor) -> tuple[Any]:
