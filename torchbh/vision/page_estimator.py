@@ -88,7 +88,9 @@ class PaperEstimator(Unpickled, nn.Module):
         terms = Shrinkage(1, weights), Shrinkage(1)
         program = Program.of(y, torch.ones_like(y), maps, slack=False, terms=terms)
         state = program.start_at(start.exp().flatten(2), self.C.adjoint(torch.ones_like(y)))
-        light, white = unroll(program, state, schedule(base, y, self.num_layers))
+        # For so few layers, a CPU's kernels do not repay the second and 90 MB that Numba takes.
+        option = "torch" if y.is_cpu and not torch.compiler.is_compiling() else "auto"
+        light, white = unroll(program, state, schedule(base, y, self.num_layers), option=option)
         return (light.Az * white.Az).clamp(min=BLACK).log().view_as(start)
 
 
