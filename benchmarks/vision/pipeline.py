@@ -7,6 +7,7 @@
 import argparse
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -96,7 +97,7 @@ def speed() -> str:
     frame = v2.Resize((1080, 1920))(255 * shaded_pages(1, size=1080).images[0]).byte()
     file, rows = encode_jpeg(frame), []
     for page in (False, True):
-        transform = CorrectShading(page=page)
+        transform: Any = CorrectShading(page=page)  # torchvision has no annotations
         ours, peer = fastest(partial(transform, frame), 5), fastest(lambda: decode_jpeg(file), 5)
         setup = (
             "import torchbh, torchvision\n"
