@@ -8,6 +8,7 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter1d
 
 import torchbh
 from torchbh.priors import Dense
@@ -26,11 +27,10 @@ else:  # sixty lines under a spectrograph's blaze
     flux = truth * lines * (1 + 0.003 * torch.randn(3000))
 
 # The hull asks for w x >= y. With a constant x and a polynomial w, that is an upper envelope.
-# It would ride on the noise, so the flux is smoothed, and lowered by the peaks that are left.
-noise = (flux.diff(n=2) / flux[1:-1]).abs().nanmedian() / 1.65
-smooth = torch.avg_pool1d(flux[None], 9, 1, 4, count_include_pad=False)[0]
+# It would ride on the noise, so the flux is blurred first.
+smooth = gaussian_filter1d(flux.numpy(), 10)
 B, C = torchbh.dictionaries.polynomial(len(flux), 8, dtype=torch.float64), torch.ones(len(flux), 1)
-sol = torchbh.solve(smooth * (1 - 0.8 * noise), B, C, mask=smooth > 0, priors=(Dense(), Dense()))
+sol = torchbh.solve(smooth, B, C, mask=smooth > 0, priors=(Dense(), Dense()))
 continuum = sol.w * sol.x
 if truth is not None:
     print(f"the continuum is off by {(continuum / truth).log().square().mean().sqrt():.2%}")

@@ -118,6 +118,12 @@ def test_y_contradicts_a_prior_that_is_ten_times_too_narrow():
     assert (recovery_error(fit.h, fit.m, h, m) < 3 * fit.error).all()
 
 
+def test_a_narrow_prior_on_compressible_snapshots_shows_in_the_error():
+    case = kinds.draw(1023, held_out=True)
+    fit = quietly(**case.arguments)
+    assert (case.errors(fit.h, fit.m) < 3 * fit.error).all()
+
+
 def test_one_frame_with_a_stated_spread_is_no_worse_than_ignoring_the_gain():
     C, m = gaussian(96, 96, seed=1, dtype=F64), spikes(2, 96, used=5)
     h = 1 + 0.01 * torch.randn(2, 96, dtype=F64)

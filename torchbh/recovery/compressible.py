@@ -109,7 +109,8 @@ def estimate(problems: Problems) -> Estimate:
 
 def judged(problems: Problems) -> Verdict:
     """What all snapshots have in common may be gain or signal, and the prior alone decides. So
-    only a stated spread can be trusted, and the error grows with the contrast of x."""
+    only a stated spread can be trusted, and the error grows with the contrast of x, and with
+    how far the pair moves under the spread that y itself suggests."""
     z, precision, variances, noise = estimate(problems)
     of_h, found = problems.of_h, Explanation.none(problems)
     h, units = problems.split(z)[0], problems.split(problems.units)[0]
@@ -121,8 +122,9 @@ def judged(problems: Problems) -> Verdict:
     doubt = torch.full_like(found.faint, Doubt.UNDETERMINED.value)
     if of_h.holds:
         against = precision * squares(of_h.away(h)) > OUTLYING**2
-        asked = estimate(problems._replace(of_h=of_h._replace(precision=None))).precision
-        narrow = (precision / asked).log().mean(-1).exp() > TOO_NARROW**2
+        asked = estimate(problems._replace(of_h=of_h._replace(precision=None)))
+        error = error.hypot(problems.distance(asked.z, z).nan_to_num(torch.inf))
+        narrow = (precision / asked.precision).log().mean(-1).exp() > TOO_NARROW**2
         doubt = doubt.masked_fill(error <= MOST_ERROR, Doubt.NONE.value)
         doubt = doubt.masked_fill(
             narrow | (against.sum(-1) > MOST_BAD * h.shape[-1]), Doubt.AGAINST_PRIOR.value

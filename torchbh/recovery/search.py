@@ -22,7 +22,7 @@ ROUNDS = 4  # of the search for a rival, each from a better fit that the last on
 # With so many faint entries in one frame, a gain can imitate the signal beyond this error.
 FADING, LINEAR = 3, 0.04
 DISTANT = 0.7  # a start nearer than this to a large fit would only lead back to it
-ALIKE = 0.5  # the likeness of snapshots that are not worth a long search for a support
+ALIKE = 0.5  # the likeness of snapshots that say little more than one frame does
 ARRAYS = 4  # of the size of a Jacobian, that a fit holds at once
 # Multiplications in one step of a fit, up to which rivals are sought at random, every start is
 # tried, and any.
@@ -79,7 +79,8 @@ class Search:
                 self._challenge(these)
             rows = self.rows[best.length < before - rivals.MARGIN]
         best.vague[rows] = True  # a search that is still gaining has not failed
-        fading = (best.faint >= FADING) & (problems.snapshots == 1)
+        one_frame = (problems.likeness > ALIKE) | (problems.snapshots == 1)
+        fading = (best.faint >= FADING) & one_frame
         best.vague.logical_or_(related & (best.error > torch.where(fading, LINEAR, NEAR)))
         found = rivals.Candidates(*map(torch.cat, zip(*self.found, strict=True)))
         return judged(problems, best, *rivals.farthest(problems, best, found))
