@@ -124,6 +124,14 @@ def test_a_narrow_prior_on_compressible_snapshots_shows_in_the_error():
     assert (case.errors(fit.h, fit.m) < 3 * fit.error).all()
 
 
+def test_a_fault_that_all_snapshots_share_does_not_average_out():
+    h = 1 + 0.025 * torch.randn(16, dtype=F64)
+    y = noisy((h * (1 + 0.01 * torch.randn(16))).tile(12), 0.005)
+    priors = Dense(0.025, centre=1.0), Sparse()
+    fit = quietly(y, *sensors(dct(16, 16, dtype=F64), 12), priors=priors)
+    assert (fit.h / h).log().std() < 3 * fit.error
+
+
 def test_one_frame_with_a_stated_spread_is_no_worse_than_ignoring_the_gain():
     C, m = gaussian(96, 96, seed=1, dtype=F64), spikes(2, 96, used=5)
     h = 1 + 0.01 * torch.randn(2, 96, dtype=F64)

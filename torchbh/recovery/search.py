@@ -45,6 +45,8 @@ def search(problems: Problems, finite: Tensor, bar: Progress | None) -> Verdict:
     for rows in _chunks(problems, waiting, ARRAYS * _floats(problems)):
         before = take(verdict, rows)
         found = Search(problems.select(rows), before.best.z).verdict(order)
+        if problems.snapshots > 1:  # those that are alike share faults, which do not average out
+            found.best.error.hypot_(found.best.noise.nan_to_num(0, 0) * problems.likeness[rows])
         # A compressible answer gives way only to a trusted fit that is worth more.
         worth = (found.best.error < before.best.error) | (before.doubt == Doubt.UNDETERMINED.value)
         taken = before.best.length.isinf() | ((found.doubt == Doubt.NONE.value) & worth)
