@@ -67,7 +67,9 @@ def test_an_exact_fit_gives_way_to_a_shorter_one():
     h, m = torch.randn(8, 6, dtype=F64), spikes(8, 64, used=4)
     fit = quietly(Fourier(64, 6)(h) * Fourier(64)(m), Fourier(64, 6), Fourier(64))
     errors = recovery_error(fit.h, fit.m, h.to(C128), m.to(C128))
-    assert fit.trusted.sum() >= 4 and errors[fit.trusted].max() < 1e-8
+    assert (errors < 1e-8).sum() >= 6
+    # Most have a longer exact factorisation that saves nearly as much, which is a rival.
+    assert fit.trusted.any() and errors[fit.trusted].max() < 1e-8
 
 
 def test_the_best_of_many_near_factorisations_is_not_trusted_unless_it_stands_out():
