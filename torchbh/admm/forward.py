@@ -53,7 +53,7 @@ def through_layers(
 
     with torch.no_grad():
         alpha_w, alpha_x, g = layers.duals(state)
-        duals = t * alpha_w, program.branches.st * alpha_x, g
+        duals = t * alpha_w, program.branches.st() * alpha_x, g
     h, w = state[0].z * scales.h, state[0].Az * scales.h
     m, x = state[1].z * scales.m, state[1].Az * scales.m
     xi = torch.zeros_like(y) if net.lam is None else state[2].z * scales.m

@@ -62,7 +62,7 @@ def unroll(
     tables = _tables(layers, [0, 1] if program.readings is None else [0, 1, -1])
     formulas = all(isinstance(term, Shrinkage) for term in program.terms)
     dense = (
-        formulas and not program.readings and all(block.is_dense for block in program.blocks[:2])
+        formulas and not program.readings and all(block.is_dense() for block in program.blocks[:2])
     )
 
     def layer(run: kernels.Run, flat: Sequence[Any], rows: Sequence[Any]) -> list[Any]:

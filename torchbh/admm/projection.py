@@ -24,7 +24,6 @@ class Branches(NamedTuple):
     t: Tensor  # the sign or phase of w
     known: bool = True  # if not, t only settles ties
 
-    @property
     def st(self) -> Tensor:
         """The sign or phase that x must have; 0 where y = 0."""
         return phase(self.y, 0.0) * self.t.conj()
@@ -134,7 +133,7 @@ def project_pair(
     To `land` on it, the smaller factor then goes the rest of the way.
     """
     y, t, known = branches = branches.nearest(w, x, ratio)
-    st, flat = branches.st, _is_zero(y)
+    st, flat = branches.st(), _is_zero(y)
     size = torch.where(flat, 1, y.abs())
     p, q = (t.conj() * w).real, (st.conj() * x).real
     half_line = w - t * p.clamp(max=0) if known else w

@@ -52,7 +52,7 @@ def _checked(start: Any, blocks: Sequence[Block], q: Tensor, units: Units) -> li
     if not isinstance(start, tuple | list) or len(start) != 2:
         raise TypeError("start must be a pair (h, m), of which one may be None")
     pair = []
-    for name, z, block, unit in zip("hm", start, blocks, units.scales, strict=False):
+    for name, z, block, unit in zip("hm", start, blocks[:2], units.scales[:2], strict=True):
         if z is not None:
             check = checks.dense_tensor if q.is_complex() else checks.real_tensor
             z, shape = (

@@ -276,7 +276,7 @@ def _relaxed(
 
 
 def _in_layer(setting: Sequence[Tensor], factors: Sequence[Tensor]) -> Setting:
-    return Setting(*[value * factor for value, factor in zip(setting, factors, strict=False)])
+    return Setting(*[value * factors[i] for i, value in enumerate(setting)])
 
 
 def objective(

@@ -91,9 +91,7 @@ def _objective(
     scales, noise = Scales.of(priors, size, L), net.noise
     if isinstance(noise, Tensor):
         noise = torch.atleast_1d(noise).to(size).square().mean(-1, keepdim=True).sqrt()
-    denoisers = [
-        (unit, v) for unit, v in zip(scales, priors, strict=False) if isinstance(v, PlugAndPlay)
-    ]
+    denoisers = [(scales[i], v) for i, v in enumerate(priors) if isinstance(v, PlugAndPlay)]
     tightened = getattr(net.schedule, "tightening", None) is not None
     terms, worth = scales.terms(priors), scales.worth
     if denoisers:  # each is a proximal map, whose threshold is its level squared

@@ -41,7 +41,7 @@ def resumed(
     """
     dtype = program.branches.y.dtype
     h, m, xi, a, b, g = (v.to(dtype) for v in point)
-    alpha_w, alpha_x = program.branches.t * a, program.branches.st * b
+    alpha_w, alpha_x = program.branches.t * a, program.branches.st() * b
     pull_h = adjoint(program.blocks[0].A, alpha_w) if problem.sparse_h else g
     pull_m = adjoint(program.blocks[1].A, alpha_x)
     values = ((h, alpha_w, pull_h), (m, alpha_x, pull_m), (xi, alpha_x, alpha_x))

@@ -120,7 +120,6 @@ class Block(NamedTuple):
             return Block(A, Q)
         return Block(A, Q, self.factor.to(dtype))
 
-    @property
     def is_dense(self) -> bool:
         """Whether it takes nothing but products with matrices that the batch shares."""
         plain = all(M.ndim == 2 if isinstance(M, Tensor) else is_identity(M) for M in self[:2])
