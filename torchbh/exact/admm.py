@@ -17,10 +17,10 @@ def iterate(problem: Problem, point: Point, count: int, rho: float, projection: 
     program = problem.program(torch.float32 if problem.dense else torch.float64, projection)
     state, settings = resumed(problem, program, point, rho)
     layers = Layers.fixed(settings, program.branches.y, count)
-    return point_of(problem, unroll(program, state, layers, option=problem.kernels), layers)
+    return point_after(problem, unroll(program, state, layers, option=problem.kernels), layers)
 
 
-def point_of(problem: Problem, state: State, layers: Layers) -> Point:
+def point_after(problem: Problem, state: State, layers: Layers) -> Point:
     """The primal-dual point that the state after these layers stands for."""
     alpha_w, alpha_x, g = layers.duals(state)
     if problem.lam is None:

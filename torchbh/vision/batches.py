@@ -21,11 +21,12 @@ def corrected(
     if alpha and images.shape[-3] < 2:
         raise ValueError(f"alpha needs a channel of its own, got shape {tuple(images.shape)}")
     shape = -1, *images.shape[-4 if video and images.ndim > 3 else -3 :]
-    results = images.reshape(shape).clone()
+    flat = images.reshape(shape)
+    results = flat.clone()
     if results.ndim == 4:
-        _correct(layer, images.reshape(shape), dark, results, alpha)
+        _correct(layer, flat, dark, results, alpha)
         return results.view(images.shape)
-    for number, clip in enumerate(images.reshape(shape)):
+    for number, clip in enumerate(flat):
         steady = layer if isinstance(layer, Steady) else Steady(layer)
         _correct(steady, clip, dark, results[number], alpha)
     return results.view(images.shape)

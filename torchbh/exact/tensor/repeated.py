@@ -25,7 +25,7 @@ class Repeated(Search):
             program = problem.program(torch.float64, self.batch.projection)
             state = tuple(take(v, left) for v in state)
             state = unroll(program, state, layers, option=problem.kernels)
-            self._advance(rows, point := admm.point_of(problem, state, layers), count)
+            self._advance(rows, point := admm.point_after(problem, state, layers), count)
             self._offer(rows, point)
             if spent == 0:
                 self._rule_out_infeasible()
